@@ -1,0 +1,1 @@
+"""Repairs remote-sensing cubes."""

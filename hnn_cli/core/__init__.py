@@ -1,0 +1,1 @@
+"""Solvers on plain arrays. Nothing here reads a file or prints."""

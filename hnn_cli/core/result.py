@@ -1,0 +1,31 @@
+"""What every solver reports, while it runs and when it ends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Step:
+    iteration: int
+    """Counts from 1."""
+    expected: int
+    """The solver's present guess of how many iterations it will take."""
+    estimate: Callable[[], np.ndarray]
+    """Builds the current estimate. It costs a copy, and is valid only during the callback."""
+
+
+OnStep = Callable[[Step], None]
+
+
+def ignore_step(step: Step) -> None:
+    """The callback of a caller that wants no progress."""
+
+
+@dataclass(frozen=True)
+class SolveResult:
+    estimate: np.ndarray
+    iterations: int
+    converged: bool
+    residuals: tuple[float, ...] = ()

@@ -1,0 +1,135 @@
+"""What a cube is to the rest of hnn, whatever file it came from.
+
+Inside the package every array has four axes: rows, cols, bands, dates. Only `io` and the Python API convert.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Window:
+    top: int
+    left: int
+    rows: int
+    cols: int
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.top + self.rows), slice(self.left, self.left + self.cols)
+
+    def grown(self, margin: int, bounds: "Window") -> "Window":
+        """This window with a margin on every side, cut to `bounds`."""
+        top, left = max(self.top - margin, bounds.top), max(self.left - margin, bounds.left)
+        bottom = min(self.top + self.rows + margin, bounds.top + bounds.rows)
+        right = min(self.left + self.cols + margin, bounds.left + bounds.cols)
+        return Window(top, left, bottom - top, right - left)
+
+    def within(self, outer: "Window") -> "Window":
+        """The same pixels, counted from the corner of `outer`."""
+        return Window(self.top - outer.top, self.left - outer.left, self.rows, self.cols)
+
+    def strips(self, most_pixels: int) -> Iterator["Window"]:
+        """Full-width strips, top to bottom, each of at most `most_pixels` (or one row)."""
+        height = max(1, most_pixels // self.cols)
+        for top in range(self.top, self.top + self.rows, height):
+            yield Window(top, self.left, min(height, self.top + self.rows - top), self.cols)
+
+
+@dataclass(frozen=True)
+class Band:
+    name: str | None = None
+    scale: float = 1.0
+    """The physical value is stored × scale + offset."""
+    offset: float = 0.0
+    unit: str | None = None
+    wavelength: float | None = None
+    fwhm: float | None = None
+    bad: bool = False
+    tags: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Grid:
+    crs: str | None = None
+    """As WKT."""
+    transform: tuple[float, ...] | None = None
+    """(a, b, c, d, e, f), with x = a·col + b·row + c and y = d·col + e·row + f at pixel corners."""
+    gcps: tuple[tuple[float, ...], ...] = ()
+    """Each is (row, col, x, y, z)."""
+    gcp_crs: str | None = None
+    rpcs: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class CubeInfo:
+    rows: int
+    cols: int
+    bands: tuple[Band, ...]
+    dates: tuple[datetime | None, ...]
+    """One for each step of the date axis: naive UTC, or None where the file does not say."""
+    dtype: np.dtype
+    nodata: float | None = None
+    grid: Grid = Grid()
+    wavelength_unit: str | None = None
+    tags: Mapping[str, str] = field(default_factory=dict)
+    format: str = ""
+    axes: str = "yxb"
+    """The stored order, in the letters of `--axes`."""
+    variable: str | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        return self.rows, self.cols, len(self.bands), len(self.dates)
+
+    @property
+    def whole(self) -> Window:
+        return Window(0, 0, self.rows, self.cols)
+
+
+@dataclass(frozen=True)
+class Block:
+    """A window of a cube as stored."""
+
+    values: np.ndarray
+    missing: np.ndarray
+    """True where the entry is NaN, infinite, nodata, or hidden by the file's own mask."""
+
+
+class Source(Protocol):
+    """A cube that is read window by window. It can be pickled, so that workers read their own windows."""
+
+    @property
+    def info(self) -> CubeInfo: ...
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Every file that it reads, side files too."""
+
+    def read(self, window: Window) -> Block: ...
+
+
+class Sink(Protocol):
+    """A cube that is written window by window, each pixel once."""
+
+    def write(self, window: Window, block: Block) -> None:
+        """Stores the values bit for bit, and makes sure that the missing ones read back as missing."""
+
+
+class Origin(IntEnum):
+    """Where an output entry came from. These are the values of `--filled-mask`."""
+
+    OBSERVED = 0
+    FILLED = 1
+    FROM_OTHER_DATES = 2
+    """Its date has no clear pixel, so it is interpolated in time."""
+    FROM_SURROUNDINGS = 3
+    """Its pixel is missing in every band and date."""
+    EMPTY = 254
+    OUTSIDE = 255
