@@ -1,0 +1,128 @@
+"""The `hnn` program: finds the command, and turns whatever goes wrong into one line and an exit code."""
+
+import importlib
+import io
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from difflib import get_close_matches
+from typing import Any, NoReturn
+
+import click
+
+from hnn_cli.cli.progress import say
+from hnn_cli.errors import HnnError, HnnWarning, InputError
+from hnn_cli.version import __version__
+
+COMMANDS = ("inpaint", "decloud", "denoise", "simulate-noise", "evaluate", "info", "reproduce")
+INTERRUPTED = 130
+
+_EXAMPLES = """\b
+Examples:
+  hnn info cube.tif
+  hnn inpaint cube.tif --sr 0.05
+  hnn decloud scenes/ --qa s2-scl --dilate 3 -o clear/
+  hnn denoise cube.mat -o clean.mat
+
+Run `hnn COMMAND --help` for a command's options."""
+
+
+class _Commands(click.Group):
+    """Imports only the command that is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in COMMANDS:
+            return importlib.import_module(f"hnn_cli.cli.{cmd_name.replace('-', '_')}").command
+        if ctx.resilient_parsing:
+            return None
+        nearest = get_close_matches(cmd_name.lower(), COMMANDS, n=1)
+        hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+        raise click.UsageError(f"No such command '{cmd_name}'.{hint}", ctx)
+
+
+@click.group(cls=_Commands, epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="hnn", message="%(prog)s %(version)s")
+def hnn() -> None:
+    """Fill gaps, remove clouds and clean noise in remote-sensing cubes."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with _cleanup_on_termination(), _one_line_warnings():
+            code = hnn.main(arguments, prog_name="hnn", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return error.exit_code
+    except (click.Abort, KeyboardInterrupt):
+        say("Interrupted.")
+        return INTERRUPTED
+    except Exception as error:
+        if _debugging():
+            raise
+        return report_error(error)
+    return code if isinstance(code, int) else 0
+
+
+def report_error(error: Exception) -> int:
+    """Prints the error as one line, and returns the exit code that it calls for."""
+    say("Error: " + " ".join(line.strip() for line in _describe(error).splitlines()))
+    return 2 if isinstance(error, InputError | click.UsageError) else 1
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, click.UsageError) and error.ctx:
+        return f"{error.format_message()} See '{error.ctx.command_path} --help'."
+    if isinstance(error, click.ClickException):
+        return error.format_message()
+    if isinstance(error, HnnError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; set a lower --max-memory"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return f"unexpected {type(error).__name__}: {error} (set HNN_DEBUG=1 to see where)"
+
+
+def _debugging() -> bool:
+    return bool(os.environ.get("HNN_DEBUG"))
+
+
+@contextmanager
+def _cleanup_on_termination() -> Iterator[None]:
+    """By default these signals end Python at once, which would leave temporary files behind."""
+
+    def unwind(number: int, frame: object) -> NoReturn:
+        raise SystemExit(128 + number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # A signal that is ignored, as under nohup, stays ignored.
+    replaced = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in replaced:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in replaced:
+            signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def _one_line_warnings() -> Iterator[None]:
+    """Our own warnings are for users. Those of libraries are for whoever debugs."""
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **stream: Any) -> None:
+        if issubclass(category, HnnWarning) or _debugging():
+            say(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
