@@ -1,0 +1,100 @@
+"""Where the arithmetic runs: NumPy on a pool of threads, or a PyTorch device.
+
+The solvers use only the functions and methods that both libraries spell alike, through `Backend.xp`.
+Matrices of the size of the spectrum stay in NumPy, in float64, on either path.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hnn_cli.errors import HnnError, InputError
+
+Array = Any
+"""A NumPy array or a PyTorch tensor."""
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+CACHE_ENTRIES = 1 << 18
+DEVICE_ENTRIES = 1 << 24
+
+
+@dataclass(frozen=True)
+class Backend:
+    xp: Any = np
+    device: str = "cpu"
+    pool: ThreadPoolExecutor | None = None
+
+    def put(self, array: np.ndarray, dtype: Any = None) -> Array:
+        """Moves an array to the device. On a CPU the result may share its memory."""
+        return self.xp.asarray(np.require(array, dtype, "CW"), device=self.device)
+
+    def get(self, array: Array) -> np.ndarray:
+        return np.asarray(array if self.xp is np else array.cpu())
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.xp.float32, device=self.device)
+
+    def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+        """Calls never nest: a function that runs here must not call `map` itself."""
+        return list(self.pool.map(function, items) if self.pool else map(function, items))
+
+    def spans(self, length: int, entries_each: int) -> list[slice]:
+        """Cuts an axis into runs that stay in cache. Threads play no part, so they never change a result."""
+        budget = CACHE_ENTRIES if self.device == "cpu" else DEVICE_ENTRIES
+        step = max(1, budget // max(1, entries_each))
+        return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+    def total(self, function: Callable[[Item], Array], items: list[Item]) -> np.ndarray:
+        """Sums small arrays over many items, in a fixed order and without keeping them all."""
+        lanes = min(len(items), 8)
+        partial = self.map(lambda lane: sum(map(function, items[lane::lanes])), range(lanes))
+        return sum((self.get(part).astype(np.float64) for part in partial), np.zeros(()))
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def load_torch(device: str) -> Any:
+    """PyTorch, once it is known to have the device."""
+    kind, _, index = device.partition(":")
+    if device != "torch-cpu" and (kind != "cuda" or not (index.isdecimal() or device == kind)):
+        raise InputError(f"unknown device {device!r}: use cpu, cuda, cuda:N or torch-cpu")
+    try:
+        import torch
+    except ImportError:
+        raise InputError(
+            f"--device {device} needs PyTorch: install the extra hnn-cli[gpu], or use --device cpu"
+        ) from None
+    found = torch.cuda.device_count()
+    if kind == "cuda" and int(index or 0) >= found:
+        raise InputError(f"--device {device} is not there: PyTorch sees {found} CUDA devices; use --device cpu")
+    return torch
+
+
+@contextmanager
+def open_backend(device: str = "cpu", threads: int | None = None) -> Iterator[Backend]:
+    threads = threads or available_cores()
+    if device == "cpu":
+        # Our threads each keep a chunk in cache; BLAS's own would only compete with them.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+            yield Backend(pool=pool if threads > 1 else None)
+        return
+    torch = load_torch(device)
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        with threadpool_limits(1, "blas"):
+            yield Backend(torch, device.removeprefix("torch-"))
+    except torch.cuda.OutOfMemoryError:
+        raise HnnError(f"{device} ran out of memory: lower --max-memory to get smaller tiles") from None
+    finally:
+        torch.set_num_threads(before)
