@@ -1,0 +1,147 @@
+"""Cuts a scene into overlapping tiles, and joins their results without a seam."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hnn_cli.cube import Window
+
+ALIGNMENT = 8
+"""Tiles start at multiples of this, so that the first three Haar levels see the scene's own blocks."""
+SMALLEST_TILE = 32
+_WIDEST_OVERLAP = 64
+_FILE_BLOCK = 256
+
+ReadTile = Callable[[Window, Window], np.ndarray | None]
+"""Takes a tile and a part of it, counted from the tile's corner. None stands for a tile with no result."""
+
+
+@dataclass(frozen=True)
+class Tiling:
+    rows: int
+    cols: int
+    size: int
+    """The longest side of a tile, overlap included. A multiple of ALIGNMENT, unless one tile holds all."""
+
+    @property
+    def overlap(self) -> int:
+        return min(max(_aligned(self.size // 8), ALIGNMENT), _WIDEST_OVERLAP)
+
+    @cached_property
+    def tiles(self) -> tuple[Window, ...]:
+        """In row-major order."""
+        return tuple(
+            Window(top, left, rows, cols)
+            for top, rows in self._spans(self.rows).items()
+            for left, cols in self._spans(self.cols).items()
+        )
+
+    def blend(self, window: Window, read: ReadTile) -> np.ndarray | None:
+        """The tiles' results in a window, each fading out across its overlaps.
+
+        An entry is NaN where no tile has a value for it. None means that no tile there has a result.
+        """
+        total = weights = None
+        for tile, part in self._parts(window):
+            values = read(tile, part.within(tile))
+            if values is None:
+                continue
+            if total is None or weights is None:
+                total, weights = np.zeros((2, window.rows, window.cols, *values.shape[2:]), np.float32)
+            weight, place = self._weight(tile, part), part.within(window).slices
+            known = np.isfinite(values)
+            if not known.all():
+                values, weight = np.where(known, values, 0), weight * known
+            total[place] += weight * values
+            weights[place] += weight
+        if total is None or weights is None:
+            return None
+        with np.errstate(invalid="ignore"):
+            return total / weights
+
+    def pick(self, window: Window, read: ReadTile) -> np.ndarray:
+        """Labels cannot be averaged: each pixel takes those of the tile that weighs most there."""
+        best = np.zeros((window.rows, window.cols, 1, 1), np.float32)
+        labels = None
+        for tile, part in self._parts(window):
+            values = read(tile, part.within(tile))
+            assert values is not None, "every tile has labels"
+            if labels is None:
+                labels = np.empty((window.rows, window.cols, *values.shape[2:]), values.dtype)
+            weight, place = self._weight(tile, part), part.within(window).slices
+            np.copyto(labels[place], values, where=weight > best[place])
+            np.maximum(best[place], weight, out=best[place])
+        assert labels is not None, "the tiles cover the scene"
+        return labels
+
+    def _spans(self, length: int) -> dict[int, int]:
+        """The start and length of each tile along an axis."""
+        if length <= self.size:
+            return {0: length}
+        starts = list(range(0, length - self.overlap, self.size - self.overlap))
+        # A sliver has too little to learn from, so the last tile reaches back.
+        starts[-1] = min(starts[-1], _aligned(length - self.size // 2))
+        return {start: min(self.size, length - start) for start in starts}
+
+    def _parts(self, window: Window) -> Iterator[tuple[Window, Window]]:
+        """Each tile that meets the window, with the pixels that they share."""
+        for tile in self.tiles:
+            part = tile.grown(0, window)
+            if part.rows > 0 and part.cols > 0:
+                yield tile, part
+
+    def _weight(self, tile: Window, part: Window) -> np.ndarray:
+        rows, cols = part.within(tile).slices
+        down, across = self._fade(tile.top, self.rows), self._fade(tile.left, self.cols)
+        return np.outer(down[rows], across[cols])[:, :, None, None]
+
+    def _fade(self, start: int, length: int) -> np.ndarray:
+        """One tile's weights along an axis. Those of two neighbours add up to 1."""
+        spans = self._spans(length)
+        end = start + spans[start]
+        weights = np.ones(spans[start], np.float32)
+        for other, extent in spans.items():
+            if other < start < other + extent:
+                weights[: other + extent - start] *= _rise(other + extent - start)
+            elif start < other < end:
+                weights[other - start :] *= _rise(end - other)[::-1]
+        return weights
+
+
+def largest_tiling(rows: int, cols: int, fits: Callable[[int, int], bool]) -> Tiling | None:
+    """The tiling with the largest tiles whose rows and columns fit, or None if even the smallest do not."""
+    longest = max(rows, cols)
+    for size in longest, *range(_aligned(longest - 1), SMALLEST_TILE - 1, -ALIGNMENT):
+        if fits(min(size, rows), min(size, cols)):
+            return Tiling(rows, cols, size)
+    return None
+
+
+def blocks(rows: int, cols: int, most_pixels: int) -> list[Window]:
+    """Windows that hold each pixel once, for reading and writing.
+
+    Their edges follow the usual blocks of tiled files, so that a compressed block is written only once.
+    """
+    side = _FILE_BLOCK
+    while side > 1 and min(side, rows) * min(side, cols) > most_pixels:
+        side //= 2
+    if min(side, rows) * cols <= most_pixels:
+        height, width = max(most_pixels // cols // side, 1) * side, cols
+    else:
+        height, width = side, max(most_pixels // min(side, rows) // side, 1) * side
+    return [
+        Window(top, left, min(height, rows - top), min(width, cols - left))
+        for top in range(0, rows, height)
+        for left in range(0, cols, width)
+    ]
+
+
+def _aligned(position: int) -> int:
+    return position // ALIGNMENT * ALIGNMENT
+
+
+def _rise(length: int) -> np.ndarray:
+    """A raised cosine: it starts flat, so that a tile's very edge, its worst part, hardly counts."""
+    return np.sin((np.arange(length) + 0.5) * (np.pi / 2 / length)) ** 2
