@@ -1,0 +1,178 @@
+"""Parsers that serve flags and YAML alike. Each takes a value and raises ValueError with what it expects."""
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+from typing import Any
+
+from hnn_cli.errors import InputError
+
+Parser = Callable[[Any], Any]
+
+_SWITCHES = {"true": True, "yes": True, "on": True, "y": True, "1": True}
+_SWITCHES |= {"false": False, "no": False, "off": False, "n": False, "0": False}
+_LONGEST_QUOTE = 60
+
+
+def check_keys(given: Mapping[str, Any], parsers: Mapping[str, Parser], where: str = "") -> dict[str, Any]:
+    """Parses each value that is not None. Keys may differ in letter case, dashes and underscores.
+
+    Every message starts with `where`, such as the name of the file.
+    """
+    keys = {_bare(key): key for key in parsers}
+    checked, seen, prefix = {}, set(), f"{where}: " if where else ""
+    for written, value in given.items():
+        key = keys.get(_bare(written))
+        if key is None:
+            hint = f"the nearest valid key is {nearest(written, parsers)!r}"
+            raise InputError(f"{prefix}unknown key {_quote(written)}; {hint}")
+        if key in seen:
+            raise InputError(f"{prefix}the key {key!r} is given twice; keep one")
+        seen.add(key)
+        if value is not None:
+            checked[key] = parse(parsers[key], value, prefix + key)
+    return checked
+
+
+def parse(parser: Parser, value: Any, name: str) -> Any:
+    """Parses one value, and names it if it is wrong."""
+    try:
+        return parser(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except ValueError as error:
+        raise InputError(f"{name} cannot be {_quote(value)}: {error}") from None
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    typed = _bare(word[:_LONGEST_QUOTE])
+    return max(known, key=lambda name: difflib.SequenceMatcher(None, typed, _bare(name)).ratio())
+
+
+def _bare(word: str) -> str:
+    return re.sub(r"[-_\s]", "", word).casefold()
+
+
+def _quote(value: Any) -> str:
+    if isinstance(value, dict | list):
+        return "a list" if isinstance(value, list) else "a section"
+    shown = str(value)
+    return repr(shown if len(shown) <= _LONGEST_QUOTE else shown[:_LONGEST_QUOTE] + "...")
+
+
+def text(value: Any) -> str:
+    if isinstance(value, dict | list | tuple) or not str(value).strip() or "\0" in str(value):
+        raise ValueError("give one value")
+    return str(value).strip()
+
+
+def number(value: Any) -> float:
+    """Also takes a decimal comma, where it cannot be a thousands separator."""
+    written = text(value).replace("−", "-")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", written):
+        raise ValueError("the comma is ambiguous; use a decimal point and no thousands separator")
+    try:
+        return float(written.replace(",", "."))
+    except ValueError:
+        raise ValueError("give a number") from None
+
+
+def positive(value: Any) -> float:
+    if not 0 < (result := number(value)) < math.inf:
+        raise ValueError("give a number above 0")
+    return result
+
+
+def non_negative(value: Any) -> float:
+    if not 0 <= (result := number(value)) < math.inf:
+        raise ValueError("give a number that is 0 or more")
+    return result
+
+
+def integer(low: int, high: int | None = None) -> Parser:
+    def parser(value: Any) -> int:
+        written = text(value)
+        result = int(written) if re.fullmatch(r"\d{1,40}", written) else number(written)
+        if not (low <= result <= (math.inf if high is None else high) and float(result).is_integer()):
+            raise ValueError(f"give a whole number from {low} " + ("up" if high is None else f"to {high}"))
+        return int(result)
+
+    return parser
+
+
+def share(value: Any) -> float:
+    """From 0 to 1, written as 0.05 or as 5%."""
+    written = text(value)
+    percent = written.endswith("%")
+    typed = number(written.removesuffix("%"))
+    result = float(Decimal(repr(typed)) / 100) if percent else typed  # so that 0.7% is exactly 0.007
+    if not 0 <= result <= 1:
+        example = typed if not percent and 1 < typed < 100 else 5
+        raise ValueError(f"give a share between 0 and 1, such as {example / 100:g} or {example:g}%")
+    return result
+
+
+def rate(value: Any) -> float:
+    """A share that keeps something."""
+    if (result := share(value)) == 0:
+        raise ValueError("that keeps nothing; give a share above 0, such as 0.05 or 5%")
+    return result
+
+
+def switch(value: Any) -> bool:
+    if (word := text(value).casefold()) not in _SWITCHES:
+        raise ValueError("give true or false")
+    return _SWITCHES[word]
+
+
+def one_of(*choices: str) -> Parser:
+    by_spelling = {_bare(choice): choice for choice in choices}
+
+    def parser(value: Any) -> str:
+        word = text(value)
+        if _bare(word) not in by_spelling:
+            raise ValueError(
+                f"the nearest valid value is {nearest(word, choices)!r} (of {', '.join(choices)})"
+            )
+        return by_spelling[_bare(word)]
+
+    return parser
+
+
+def list_of(item: Parser) -> Parser:
+    """A list, or one value that stands for a list of one. Gives a tuple."""
+    return lambda value: tuple(parse(item, each, "an item") for each in _as_list(value))
+
+
+def comma_separated(item: Parser) -> Parser:
+    """A list, which may also be written as A,B,C. Gives a tuple."""
+    return lambda value: list_of(item)(value.split(",") if isinstance(value, str) else value)
+
+
+def interval(item: Parser) -> Parser:
+    """[low, high], or one value for both."""
+
+    def parser(value: Any) -> tuple[float, float]:
+        ends = list_of(item)(value) if isinstance(value, list) else (item(value),)
+        if len(ends) not in (1, 2) or ends[0] > ends[-1]:
+            raise ValueError("give one value, or [low, high]")
+        return ends[0], ends[-1]
+
+    return parser
+
+
+def section(parsers: Mapping[str, Parser]) -> Parser:
+    """Keys nested under a key. Gives a dict."""
+
+    def parser(value: Any) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise ValueError(f"indent its keys below it ({', '.join(parsers)})")
+        return check_keys(value, parsers)
+
+    return parser
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]

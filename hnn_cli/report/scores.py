@@ -1,0 +1,81 @@
+"""The table of scores, which states the conventions that its figures rest on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from datetime import datetime, time
+from typing import Any
+
+from hnn_cli.cube import CubeInfo
+from hnn_cli.metrics import Scores
+from hnn_cli.report.table import Column, Table
+
+_CONVENTIONS = {
+    "standard": "Standard convention: ERGAS and SAM use the values as stored; SAM is in degrees.",
+    "paper": "Paper convention: bands are scaled to [0, 1]; ERGAS divides by the band mean, "
+    "on a 0–255 scale; SAM is in radians.",
+}
+
+
+def score_table(results: Sequence[tuple[str, Scores]], info: CubeInfo, by: str | None = None) -> Table:
+    """One row for each named result, or for each of its bands or dates. `info` describes the reference."""
+    rows = [
+        {"file": name, **row, "convention": scores.convention, "data_range": scores.data_range or "band"}
+        for name, scores in results
+        for row in _rows(scores, info, by)
+    ]
+    exact, unscored = (any(row[key] for row in rows) for key in ("exact_bands", "unscored"))
+    first = results[0][1]
+    columns = [Column("file", "File")]
+    if by == "band":
+        named = any(band.name for band in info.bands)
+        columns += [Column("band", "Band", "d"), Column("name", "Name" if named else None)]
+    if by == "date":
+        columns.append(Column("date", "Date"))
+    columns += [
+        Column("psnr", "PSNR (dB)", ".2f"),
+        Column("ssim", "SSIM", ".4f"),
+        Column("ergas", "ERGAS", ".3f"),
+        Column(
+            "sam",
+            None if by == "band" else "SAM (rad)" if first.convention == "paper" else "SAM (deg)",
+            ".4f",
+        ),
+        Column("rmse", "RMSE", ".4g"),
+        Column("exact_bands", "Exact bands" if exact else None, "d"),
+        Column("unscored", "Unscored" if unscored else None, "d"),
+        Column("convention", None),
+        Column("data_range", None),
+    ]
+    return Table(columns, rows, notes=tuple(_notes(first, exact, unscored)))
+
+
+def date_label(date: datetime | None, index: int) -> str | int:
+    """The date in ISO form, with its time if it has one; for an unknown date, its number from 1."""
+    if date is None:
+        return index + 1
+    return date.date().isoformat() if date.time() == time() else date.isoformat(timespec="seconds")
+
+
+def _rows(scores: Scores, info: CubeInfo, by: str | None) -> Iterator[dict[str, Any]]:
+    if by == "band":
+        for index, score in enumerate(scores.by_band):
+            yield {"band": index + 1, "name": info.bands[index].name, **asdict(score)}
+    elif by == "date":
+        for index, score in enumerate(scores.by_date):
+            yield {"date": date_label(info.dates[index], index), **asdict(score)}
+    else:
+        yield asdict(scores.overall)
+
+
+def _notes(scores: Scores, exact: bool, unscored: bool) -> Iterator[str]:
+    data_range = (
+        f"{scores.data_range:g}" if scores.data_range else "each reference band's maximum less its minimum"
+    )
+    yield f"PSNR and SSIM are means over bands. Data range: {data_range}."
+    yield _CONVENTIONS[scores.convention]
+    if exact:
+        yield "An exact band has infinite PSNR and stays out of the mean; all exact is inf (null in JSON)."
+    if scores.constant_bands:
+        yield f"Constant reference bands ({scores.constant_bands}) have no PSNR or SSIM without --data-range."
+    if unscored:
+        yield "Unscored entries are in the reference but missing in the file; every score leaves them out."
