@@ -76,7 +76,9 @@ def load_torch(device: str) -> Any:
         ) from None
     found = torch.cuda.device_count()
     if kind == "cuda" and int(index or 0) >= found:
-        raise InputError(f"--device {device} is not there: PyTorch sees {found} CUDA devices; use --device cpu")
+        raise InputError(
+            f"--device {device} is not there: PyTorch sees {found} CUDA devices; use --device cpu"
+        )
     return torch
 
 

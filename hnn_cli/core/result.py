@@ -29,3 +29,6 @@ class SolveResult:
     iterations: int
     converged: bool
     residuals: tuple[float, ...] = ()
+    noise: np.ndarray | None = None
+    """The deviation of the Gaussian noise in each channel, from a method that estimates it."""
+    rank: int | None = None

@@ -1,0 +1,31 @@
+"""What a solver may know about the third axis of a folded series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Channels:
+    """One value for each channel."""
+
+    band: np.ndarray
+    date: np.ndarray
+    """The index of the acquisition; two can share a day."""
+    day: np.ndarray
+    noise: np.ndarray | None = None
+    """The noise's deviation, where it is known from a whole scene."""
+
+    @classmethod
+    def of(cls, bands: int, days: np.ndarray) -> "Channels":
+        """The channels of a (rows, cols, bands, dates) array whose last two axes are merged."""
+        band, date = np.divmod(np.arange(bands * len(days)), len(days))
+        return cls(band, date, np.asarray(days, np.float64)[date])
+
+    def select(self, chosen: np.ndarray) -> "Channels":
+        noise = None if self.noise is None else self.noise[chosen]
+        return Channels(self.band[chosen], self.date[chosen], self.day[chosen], noise)
+
+    @property
+    def is_series(self) -> bool:
+        return bool(self.date.min() != self.date.max())

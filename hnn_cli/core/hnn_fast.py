@@ -1,0 +1,163 @@
+"""The paper's two problems solved to convergence by a two-block ADMM.
+
+One block is the exact prox of the Haar nuclear norm, the other the prox of the data term. An iteration is
+a single pass over chunks that stay in cache: it shrinks with the matrices that the pass before prepared,
+applies the data term, and sums the Gram matrices for the next.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hnn_cli.core import haar
+from hnn_cli.core.backend import Array, Backend
+from hnn_cli.core.hnn import default_sparse_weight
+from hnn_cli.core.interpolate import local_average
+from hnn_cli.core.result import OnStep, SolveResult, Step
+from hnn_cli.core.shrink import singular_pairs, threshold_gains
+from hnn_cli.settings import SolverSettings
+
+MAX_ITERATIONS = 1000
+RELAXATION = 1.6
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """A run of 2×2 blocks. Each array is (4, blocks, channels)."""
+
+    target: Array
+    observed: Array | None
+    estimate: Array
+    dual: Array
+
+
+class _Iteration:
+    def __init__(self, data: np.ndarray, robust: bool, backend: Backend) -> None:
+        self.backend, self.shape = backend, data.shape
+        data = haar.pad_to_even(data)
+        start = local_average(data, backend)
+        self.dtype = data.dtype
+        self.butterfly = backend.put(haar.BUTTERFLY, self.dtype)
+
+        def chunk(block_rows: slice) -> _Chunk:
+            def planes(cube: np.ndarray) -> np.ndarray:
+                strip = cube[2 * block_rows.start : 2 * block_rows.stop]
+                return haar.to_planes(strip).reshape(4, -1, cube.shape[2])
+
+            observed, target = np.isfinite(planes(data)), backend.put(planes(start))
+            mask = None if robust and observed.all() else backend.put(observed)
+            return _Chunk(target, mask, target + 0, backend.xp.zeros_like(target))
+
+        self.chunks = backend.map(chunk, backend.spans(len(data) // 2, 2 * data[0].size))
+        self.blocks = data[..., 0].size // 4
+
+    def transform(self, planes: Array) -> Array:
+        return (self.butterfly @ planes.reshape(4, -1)).reshape(planes.shape)
+
+    def gram(self, chunk: _Chunk) -> Array:
+        subbands = self.transform(chunk.estimate - chunk.dual)
+        return subbands.mT @ subbands
+
+    def factors(self, vectors: np.ndarray, gains: np.ndarray) -> list[Array]:
+        """The shrinkage as one square matrix a subband, or as two thin ones where that is less work."""
+        rank = max(1, int((gains > 0).sum(1).max()))
+        left, right = vectors[..., :rank] * gains[:, None, :rank], vectors[..., :rank].mT
+        matrices = [left, right] if 2 * rank < gains.shape[1] else [left @ right]
+        return [self.backend.put(matrix, self.dtype) for matrix in matrices]
+
+    def advance(
+        self, factors: list[Array], bound: float | None, rescale: float
+    ) -> tuple[np.ndarray, float, float]:
+        """Returns the next Gram matrices, the distance between the blocks and the estimate's movement."""
+        xp = self.backend.xp
+        squares = np.zeros((len(self.chunks), 2))
+
+        def update(index: int) -> Array:
+            chunk = self.chunks[index]
+            subbands = self.transform(chunk.estimate - chunk.dual)
+            for factor in factors:
+                subbands = subbands @ factor
+            step = self.transform(subbands)
+            step -= chunk.estimate
+            squares[index, 0] = float(step.ravel() @ step.ravel())
+            step *= RELAXATION
+            step += chunk.dual
+            dual = chunk.dual
+            if bound is None:
+                xp.multiply(step, chunk.observed, out=dual)
+            else:
+                xp.subtract(chunk.estimate, chunk.target, out=dual)
+                dual += step
+                xp.clip(dual, -bound, bound, out=dual)
+                if chunk.observed is not None:
+                    dual *= chunk.observed
+            step -= dual
+            squares[index, 1] = float(step.ravel() @ step.ravel())
+            xp.add(chunk.estimate, step, out=chunk.estimate)
+            dual *= rescale
+            return self.gram(chunk)
+
+        grams = self.backend.total(update, list(range(len(self.chunks))))
+        distance, movement = np.sqrt(squares.sum(0))
+        return grams, float(distance), float(movement)
+
+    def cube(self) -> np.ndarray:
+        rows, cols, channels = self.shape
+        padded = np.empty((rows + rows % 2, cols + cols % 2, channels), self.dtype)
+        top = 0
+        for chunk in self.chunks:
+            planes = self.backend.get(chunk.estimate).reshape(4, -1, padded.shape[1] // 2, channels)
+            padded[top : top + 2 * planes.shape[1]] = haar.from_planes(planes)
+            top += 2 * planes.shape[1]
+        return padded[:rows, :cols]
+
+
+def default_tolerance(entries: int) -> float:
+    """The objective ends within about a quarter of the tolerance; small problems can afford less."""
+    return 4e-3 if entries > 100_000 else 4e-4
+
+
+def _threshold_change(primal: float, dual: float, iteration: int) -> float:
+    """Keeps the two residuals in proportion.
+
+    A run that lasts is one whose free entries have far to go, and a higher threshold moves them faster.
+    After 200 iterations the threshold stays, as ADMM's proof of convergence requires.
+    """
+    wanted = min(2.0, 0.7 * max(1.0, iteration / 30) ** 2) * dual
+    if iteration > 200 or wanted / 1.5 <= primal <= wanted:
+        return 1.0
+    return 0.85 if primal > wanted else 1.1
+
+
+def solve(
+    data: np.ndarray, robust: bool, settings: SolverSettings, backend: Backend, on_step: OnStep
+) -> SolveResult:
+    """Robust PCA or completion of a (rows, cols, channels) cube in which NaN is missing."""
+    tolerance = settings.tolerance or default_tolerance(data.size)
+    limit = settings.max_iterations or MAX_ITERATIONS
+    weight = settings.sparse_weight or default_sparse_weight(*data.shape[:2])
+    state = _Iteration(data, robust, backend)
+    values, vectors = singular_pairs(backend.total(state.gram, state.chunks))
+    if not values.any():
+        return SolveResult(state.cube(), 0, True)
+    # No dual point is longer than this, so it turns a distance into a bound on the objective's error.
+    dual_length = np.sqrt(4 * min(state.blocks, data.shape[2]))
+    threshold = float(values.mean() / np.isfinite(data).mean() ** 0.75)
+    residuals: list[float] = []
+    rescale = 1.0
+    for iteration in range(1, limit + 1):
+        gains = threshold_gains(values, threshold)
+        norm = max(float((values * gains).sum()), threshold)
+        bound = threshold * weight if robust else None
+        grams, distance, movement = state.advance(state.factors(vectors, gains), bound, rescale)
+        primal, dual = distance * dual_length / norm, movement / (threshold * dual_length)
+        residuals.append(float(max(primal, dual)))
+        left = np.ceil(np.log(max(residuals[-1] / tolerance, 1)) / 0.2)
+        on_step(Step(iteration, min(limit, iteration + int(left)), state.cube))
+        if residuals[-1] < tolerance:
+            break
+        values, vectors = singular_pairs(grams)
+        # The pass above has already scaled the dual for this change, decided one iteration ago.
+        threshold *= rescale
+        rescale = _threshold_change(primal, dual, iteration)
+    return SolveResult(state.cube(), len(residuals), residuals[-1] < tolerance, tuple(residuals))
