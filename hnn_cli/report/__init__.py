@@ -1,6 +1,5 @@
 """Results as tables: for the terminal, and as CSV, JSON and Markdown."""
 
-from hnn_cli.report.scores import score_table
 from hnn_cli.report.table import Column, Table, json_text, printable, renderer
 
-__all__ = ["Column", "Table", "json_text", "printable", "renderer", "score_table"]
+__all__ = ["Column", "Table", "json_text", "printable", "renderer"]
