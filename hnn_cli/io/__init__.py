@@ -1,0 +1,135 @@
+"""Reads and writes cube files. Each format's library is loaded only when a file needs it."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from hnn_cli.cube import Block, CubeInfo, Sink, Source, Window
+from hnn_cli.errors import InputError
+from hnn_cli.io.atomic import Outputs
+from hnn_cli.io.axes import parse_axes
+from hnn_cli.io.formats import ENVI, Format, envi_output, format_to_read, format_to_write, is_cube_file
+from hnn_cli.io.guards import MAX_LAYERS, check_file, reading, writing
+from hnn_cli.io.source import Request
+from hnn_cli.io.spool import Content, Spool, content_of
+from hnn_cli.io.values import as_stored, to_float, to_stored
+
+__all__ = [
+    "Outputs",
+    "check_writable",
+    "create_cube",
+    "is_cube_file",
+    "list_variables",
+    "open_cube",
+    "open_layer",
+    "to_float",
+    "to_stored",
+]
+
+
+def open_cube(path: Path | str, variable: str | None = None, axes: str | None = None) -> Source:
+    """Reads the headers. `variable` may list one variable for each band, as in "B2,B3,B4"."""
+    return _open(Path(path), variable, axes, layer=False)
+
+
+def open_layer(path: Path | str, variable: str | None = None, axes: str | None = None) -> Source:
+    """As `open_cube`, but looks for a mask or a quality layer among the variables."""
+    return _open(Path(path), variable, axes, layer=True)
+
+
+def list_variables(path: Path | str) -> list[str]:
+    """The arrays with rows and cols in a MAT, HDF5 or NetCDF file."""
+    path = Path(path)
+    check_file(path)
+    kind = format_to_read(path)
+    if not kind.has_variables:
+        return []
+    reader = import_module(f"{__name__}.{kind.module}")
+    with reading(path, kind.name):
+        return [variable.name for variable in reader.list_arrays(path) if variable.is_image]
+
+
+def check_writable(outputs: Outputs, path: Path | str, info: CubeInfo) -> None:
+    """Claims every file of the output, and refuses what could not be written, before any long work."""
+    path = Path(path)
+    kind = format_to_write(path)
+    if (layers := len(info.bands) * len(info.dates)) > MAX_LAYERS:
+        raise InputError(
+            f"{path} would hold {layers:,} bands × dates, past {MAX_LAYERS:,}. Split the series."
+        )
+    for target in _files(path, kind):
+        outputs.claim(target)
+
+
+@contextmanager
+def create_cube(
+    outputs: Outputs, path: Path | str, info: CubeInfo, like: Source | None = None
+) -> Iterator[Sink]:
+    """Writes `info` in the format of the suffix. From `like` in the same format it takes all else that fits."""
+    path = Path(path)
+    kind = format_to_write(path)
+    staged = [outputs.stage(target) for target in _files(path, kind)]
+    with writing(path, staged[0].parent):
+        scratch = Path(tempfile.mkdtemp(dir=staged[0].parent))
+    try:
+        sink = _FileSink(path, kind, _storable(info), like, scratch)
+        yield sink
+        sink.finish(staged)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _open(path: Path, variable: str | None, axes: str | None, layer: bool) -> Source:
+    names = tuple(name.strip() for name in (variable or "").split(",") if name.strip())
+    request = Request(names, parse_axes(axes) if axes else None, layer)
+    check_file(path)
+    kind = format_to_read(path)
+    reader = import_module(f"{__name__}.{kind.module}")
+    with reading(path, kind.name):
+        return reader.open_source(path, request)
+
+
+def _files(path: Path, kind: Format) -> tuple[Path, ...]:
+    return envi_output(path) if kind is ENVI else (path,)
+
+
+def _storable(info: CubeInfo) -> CubeInfo:
+    dtype = np.dtype(np.uint8 if info.dtype == bool else info.dtype)
+    return replace(info, dtype=dtype, nodata=None if as_stored(info.nodata, dtype) is None else info.nodata)
+
+
+class _FileSink:
+    """Until it is complete, a file has a name that no program would take for a cube."""
+
+    def __init__(self, path: Path, kind: Format, info: CubeInfo, like: Source | None, scratch: Path) -> None:
+        self._path, self._info, self._like, self._scratch = path, info, like, scratch
+        self._writer = import_module(f"{__name__}.{kind.module}_writer")
+        self._spool = Spool(scratch, info)
+        self._draft = scratch / "cube.part"
+        self._unwritten = info.rows * info.cols
+
+    def write(self, window: Window, block: Block) -> None:
+        with writing(self._path, self._scratch):
+            if window == self._info.whole:
+                self._encode(content_of(block, self._info))
+            else:
+                self._spool.add(window, block)
+        self._unwritten -= window.rows * window.cols
+
+    def finish(self, staged: list[Path]) -> None:
+        if self._unwritten:
+            raise ValueError(f"Each pixel of {self._path} must be written exactly once")
+        with writing(self._path, self._scratch):
+            if not self._draft.exists():
+                self._encode(self._spool.content())
+            for draft, target in zip((self._draft, self._draft.with_suffix(".hdr")), staged, strict=False):
+                draft.replace(target)
+
+    def _encode(self, content: Content) -> None:
+        self._writer.write(self._draft, content, self._like)

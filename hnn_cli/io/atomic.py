@@ -1,0 +1,166 @@
+"""Makes all files of a run appear together, or none of them."""
+
+import os
+import platform
+import re
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from types import TracebackType
+
+from hnn_cli.errors import HnnError, InputError
+
+_STAGING_PREFIX = f".hnn-{platform.node()}-"
+# GDAL lets these override a file's own georeferencing, mask and overviews.
+_AFTER_NAME = (".aux.xml", ".msk", ".ovr", ".msk.ovr")
+_AFTER_TIFF_STEM = (".tfw", ".tifw", ".RPB", ".rpb", "_RPC.TXT", "_rpc.txt")
+
+
+class Outputs:
+    """Files are written in a hidden folder beside their place, and moved there when the block ends well."""
+
+    def __init__(self, inputs: Iterable[Path], overwrite: bool) -> None:
+        self._inputs = {_identity(Path(path)) for path in inputs} - {None}
+        self._overwrite = overwrite
+        self._claimed: set[Path] = set()
+        self._staging: dict[Path, Path] = {}
+
+    def __enter__(self) -> "Outputs":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        try:
+            if error is None:
+                self._publish()
+        finally:
+            for staging in self._staging.values():
+                shutil.rmtree(staging, ignore_errors=True)
+            self._staging.clear()
+
+    def is_input(self, path: Path) -> bool:
+        return _identity(path) in self._inputs
+
+    def claim(self, path: Path) -> None:
+        """Refuses a path that cannot or must not be written. It leaves nothing on disk."""
+        target = _real(path)
+        if self.is_input(target):
+            raise InputError(f"{path} is also an input, which is never overwritten. Choose another name.")
+        if target in self._claimed:
+            raise InputError(f"{path} is named for two outputs. Give each its own name.")
+        try:
+            self._check_place(path, target)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+        self._claimed.add(target)
+
+    def stage(self, path: Path) -> Path:
+        """Where to write instead of `path`. Side files written beside it move with it."""
+        target = _real(path)
+        if target not in self._claimed:
+            self.claim(path)
+        home = _nearest_existing(target.parent)
+        try:
+            if home not in self._staging:
+                _remove_abandoned(home)
+                self._staging[home] = _make_staging(home)
+            staged = self._staging[home] / "new" / target.relative_to(home)
+            staged.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise HnnError(f"Cannot write {path}: {error.strerror}.") from error
+        return staged
+
+    def _check_place(self, path: Path, target: Path) -> None:
+        if target.exists():
+            if not target.is_file():
+                kind = "a folder" if target.is_dir() else "not an ordinary file"
+                raise InputError(f"{path} is {kind}. Give the name of a file to write.")
+            if not self._overwrite:
+                raise InputError(f"{path} exists. Add --overwrite to replace it, or choose another name.")
+        # Only trying tells: permission bits say nothing of read-only mounts or of a file in the way.
+        _make_staging(_nearest_existing(target.parent)).rmdir()
+
+    def _publish(self) -> None:
+        with ExitStack() as undo:
+            for home, staging in self._staging.items():
+                for staged, target in list(_moves(staging / "new", home)):
+                    try:
+                        self._move(staged, target, staging, undo)
+                    except OSError as error:
+                        raise HnnError(f"Cannot write {target}: {error.strerror}.") from error
+            undo.pop_all()
+
+    def _move(self, staged: Path, target: Path, staging: Path, undo: ExitStack) -> None:
+        if target.exists() and not self._overwrite:
+            raise HnnError(f"{target} appeared during the run. Add --overwrite to replace it.")
+        for side in _side_files(target):
+            if side.is_file() and not self.is_input(side) and side not in self._claimed:
+                _keep_for_undo(side, staging, undo)
+                side.unlink(missing_ok=True)
+        if target.is_file():
+            _keep_for_undo(target, staging, undo)
+            staged.replace(target)
+        else:
+            staged.replace(target)
+            undo.callback(target.replace, staged)
+
+
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _nearest_existing(folder: Path) -> Path:
+    return next(place for place in (folder, *folder.parents) if place.exists())
+
+
+def _make_staging(home: Path) -> Path:
+    return Path(tempfile.mkdtemp(prefix=f"{_STAGING_PREFIX}{os.getpid()}-", dir=home))
+
+
+def _remove_abandoned(home: Path) -> None:
+    """Clears what killed runs of this machine left behind."""
+    for entry in home.glob(".hnn-*"):
+        owner = re.match(rf"{re.escape(_STAGING_PREFIX)}(\d+)-\w+$", entry.name)
+        if owner:
+            import psutil
+
+            if not psutil.pid_exists(int(owner[1])):
+                shutil.rmtree(entry, ignore_errors=True)
+
+
+def _moves(staged: Path, home: Path) -> Iterator[tuple[Path, Path]]:
+    """A folder that is new moves in one step, so a series appears whole even under a kill."""
+    for entry in sorted(staged.iterdir()):
+        target = home / entry.name
+        if entry.is_dir() and target.is_dir():
+            yield from _moves(entry, target)
+        else:
+            yield entry, target
+
+
+def _side_files(target: Path) -> list[Path]:
+    names = [target.name + ending for ending in _AFTER_NAME]
+    if target.suffix.lower() in (".tif", ".tiff") and target.exists():
+        names += [target.stem + ending for ending in _AFTER_TIFF_STEM]
+    return [target.parent / name for name in names]
+
+
+def _keep_for_undo(path: Path, staging: Path, undo: ExitStack) -> None:
+    kept = Path(tempfile.mkdtemp(dir=staging)) / "earlier"
+    # A second link keeps the file in its place until the moment it is replaced.
+    with suppress(OSError):
+        kept.hardlink_to(path)
+    if not kept.exists():
+        path.replace(kept)
+    undo.callback(kept.replace, path)

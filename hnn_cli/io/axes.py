@@ -1,0 +1,87 @@
+"""Between a stored axis order, such as `tyx`, and rows, cols, bands, dates."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hnn_cli.cube import CubeInfo, Window
+from hnn_cli.errors import InputError
+
+CUBE_AXES = "yxbt"
+
+_AXIS_NAMES = {
+    "y": "y row rows line lines lat latitude rlat northing height ydim south_north",
+    "x": "x col cols column columns sample samples lon longitude rlon easting width xdim west_east",
+    "b": "b band bands wavelength wavelengths wl channel channels spectral",
+    "t": "t time times date dates valid_time",
+}
+
+
+def axis_of(name: str) -> str | None:
+    """The axis that a dimension's name stands for."""
+    return next((axis for axis, names in _AXIS_NAMES.items() if name.lower() in names.split()), None)
+
+
+def parse_axes(text: str) -> str:
+    axes = text.lower().replace(",", "").replace(" ", "")
+    if not {"y", "x"} <= set(axes) <= set(CUBE_AXES) or len(set(axes)) < len(axes):
+        raise InputError(
+            f"--axes {text} is not an axis order. Use y (rows), x (cols) and, if there, b (bands) and "
+            "t (dates), each once and in stored order, such as yxb or tbyx."
+        )
+    return axes
+
+
+def check_axes(path: Path, axes: str, shape: Sequence[int]) -> str:
+    if len(axes) != len(shape):
+        raise InputError(
+            f"--axes {axes} names {len(axes)} axes, but the array in {path} is {describe_shape(shape)}. "
+            "Give one letter for each axis."
+        )
+    return axes
+
+
+def describe_shape(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def cube_shape(stored: Sequence[int], axes: str) -> tuple[int, ...]:
+    return tuple(int(stored[axes.index(axis)]) if axis in axes else 1 for axis in CUBE_AXES)
+
+
+def stored_shape(shape: Sequence[int], axes: str) -> tuple[int, ...]:
+    return tuple(shape[CUBE_AXES.index(axis)] for axis in axes)
+
+
+def window_index(window: Window, axes: str) -> tuple[slice, ...]:
+    spatial = dict(zip("yx", window.slices, strict=True))
+    return tuple(spatial.get(axis, slice(None)) for axis in axes)
+
+
+def to_cube_order(stored: np.ndarray, axes: str) -> np.ndarray:
+    """A view with all four axes."""
+    order = [axes.index(axis) for axis in CUBE_AXES if axis in axes]
+    return stored.transpose(order).reshape(cube_shape(stored.shape, axes))
+
+
+def to_stored_order(cube: np.ndarray, axes: str) -> np.ndarray:
+    """A view with the given axes. Those left out must have length 1."""
+    kept = [axis for axis in CUBE_AXES if axis in axes]
+    squeezed = cube.reshape(stored_shape(cube.shape, "".join(kept)))
+    return squeezed.transpose([kept.index(axis) for axis in axes])
+
+
+def usual_axes(info: CubeInfo, order: str) -> str:
+    """A format's usual `order`, less the axes that this cube does not have."""
+    lengths = dict(zip(CUBE_AXES, info.shape, strict=True))
+    return "".join(axis for axis in order if axis in "yx" or axis in info.axes or lengths[axis] > 1)
+
+
+def to_layers(cube: np.ndarray) -> np.ndarray:
+    """(layers, rows, cols) for formats with three axes: all bands of the first date, then of the next."""
+    return np.ascontiguousarray(to_stored_order(cube, "tbyx")).reshape(-1, *cube.shape[:2])
+
+
+def from_layers(layers: np.ndarray, info: CubeInfo) -> np.ndarray:
+    return to_cube_order(layers.reshape(len(info.dates), len(info.bands), *layers.shape[1:]), "tbyx")

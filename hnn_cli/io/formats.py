@@ -1,0 +1,96 @@
+"""Which format a file is in, and which files belong to it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from hnn_cli.errors import InputError
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    module: str
+    """The reader, with `open_source`. The same name with `_writer` has `write`."""
+    suffixes: tuple[str, ...]
+    has_variables: bool
+
+
+TIFF = Format("TIFF", "tiff", (".tif", ".tiff", ".gtiff", ".btf"), False)
+ENVI = Format(
+    "ENVI", "envi", (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".hdr"), False
+)
+HDF5 = Format("HDF5", "hdf5", (".h5", ".hdf5", ".he5"), True)
+MAT = Format("MAT", "mat", (".mat",), True)
+NETCDF = Format("NetCDF", "netcdf", (".nc", ".nc4", ".cdf"), True)
+
+_BY_SUFFIX = {suffix: kind for kind in (TIFF, ENVI, HDF5, MAT, NETCDF) for suffix in kind.suffixes}
+_SIGNATURES = {
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): TIFF,
+    (b"MATLAB",): MAT,
+    (b"CDF\1", b"CDF\2", b"CDF\5"): NETCDF,
+    (b"\x89HDF\r\n",): HDF5,
+}
+_USUAL = ".tif, .h5, .mat, .nc or, for ENVI, .img"
+
+
+def is_cube_file(path: Path | str) -> bool:
+    """Judged by name. An ENVI cube counts once: as its data file, if that has a header."""
+    path = Path(path)
+    if _BY_SUFFIX.get(path.suffix.lower(), ENVI) is not ENVI:
+        return True
+    header = envi_header(path)
+    return header is not None and path.suffix.lower() != ".hdr" and _is_data_of(path, header)
+
+
+def format_to_read(path: Path) -> Format:
+    """The first bytes decide where they can, since files are often misnamed."""
+    named = _BY_SUFFIX.get(path.suffix.lower())
+    if named is ENVI and (path.suffix.lower() == ".hdr" or envi_header(path)):
+        return ENVI
+    with path.open("rb") as file:
+        start = file.read(8)
+    for signatures, kind in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return NETCDF if kind is HDF5 and named is NETCDF else kind
+    if named is None and not is_cube_file(path):
+        raise InputError(f"{path} is not in a format that hnn reads. Give a {_USUAL} with its .hdr.")
+    return named or ENVI
+
+
+def format_to_write(path: Path) -> Format:
+    if path.suffix.lower() not in _BY_SUFFIX:
+        raise InputError(f"The suffix of {path} names no format that hnn writes. End it in {_USUAL}.")
+    return _BY_SUFFIX[path.suffix.lower()]
+
+
+def envi_header(data: Path) -> Path | None:
+    """As in GDAL, `name.img.hdr` comes before `name.hdr`."""
+    names = [base + ending for base in (data.name, data.stem) for ending in (".hdr", ".HDR")]
+    return next((data.parent / name for name in names if (data.parent / name).is_file()), None)
+
+
+def envi_data(header: Path) -> list[Path]:
+    """The data files that this header describes."""
+    endings = ["", *(spell(suffix) for suffix in ENVI.suffixes[:-1] for spell in (str.lower, str.upper))]
+    found: list[Path] = []
+    for path in (header.parent / (header.stem + ending) for ending in endings):
+        own = envi_header(path) if path.is_file() else None
+        if own and own.samefile(header) and not any(map(path.samefile, found)):
+            found.append(path)
+    return found
+
+
+def envi_output(path: Path) -> tuple[Path, Path]:
+    """The data file and the header to write, leaving alone a header that belongs to other data."""
+    if path.suffix.lower() == ".hdr":
+        earlier = envi_data(path) if path.exists() else []
+        named = path.with_suffix("")
+        default = named if named.suffix.lower() in ENVI.suffixes else path.with_suffix(".img")
+        return earlier[0] if earlier else default, path
+    short, long = path.with_suffix(".hdr"), path.with_name(path.name + ".hdr")
+    taken = short.exists() and any(data.name != path.name for data in envi_data(short))
+    return path, long if taken or long.exists() else short
+
+
+def _is_data_of(path: Path, header: Path) -> bool:
+    return header.stem == path.name or path.suffix.lower() in ENVI.suffixes

@@ -1,0 +1,99 @@
+"""Calls into GDAL, kept quiet and within bounds."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import rasterio
+from rasterio.control import GroundControlPoint
+from rasterio.rpc import RPC
+from rasterio.windows import Window as GdalWindow
+
+from hnn_cli.cube import Grid, Window
+
+# GDAL's default is a twentieth of all memory.
+CACHE_BYTES = 32 << 20
+
+
+def gdal_settings(**more: Any) -> rasterio.Env:
+    return rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, **more)
+
+
+@contextmanager
+def open_tiff(path: Path, page: int | None = None) -> Iterator[Any]:
+    # An absolute path is never taken for a URL, and the named driver never follows a file to another.
+    name = str(path.absolute()) if page is None else f"GTIFF_DIR:{page + 1}:{path.absolute()}"
+    with gdal_settings(), rasterio.open(name, driver="GTiff") as dataset:
+        yield dataset
+
+
+def gdal_window(window: Window) -> GdalWindow:
+    return GdalWindow(window.left, window.top, window.cols, window.rows)
+
+
+def read_grid(dataset: Any) -> Grid:
+    points, points_crs = dataset.gcps
+    return Grid(
+        crs=dataset.crs.to_wkt() if dataset.crs else None,
+        transform=None if dataset.transform.is_identity else tuple(dataset.transform)[:6],
+        gcps=tuple((point.row, point.col, point.x, point.y, point.z or 0.0) for point in points),
+        gcp_crs=points_crs.to_wkt() if points_crs else None,
+        rpcs=dataset.rpcs.to_dict() if dataset.rpcs else None,
+    )
+
+
+def write_grid(dataset: Any, grid: Grid) -> None:
+    if grid.crs:
+        dataset.crs = rasterio.CRS.from_user_input(grid.crs)
+    if grid.transform:
+        dataset.transform = rasterio.Affine(*grid.transform)
+    elif grid.gcps:
+        crs = rasterio.CRS.from_user_input(grid.gcp_crs) if grid.gcp_crs else rasterio.CRS()
+        dataset.gcps = ([GroundControlPoint(*point) for point in grid.gcps], crs)
+    if grid.rpcs:
+        dataset.rpcs = RPC(**grid.rpcs)
+
+
+def crs_wkt(text: str) -> str | None:
+    """From WKT, `EPSG:n` or a PROJ string. None if it is none of these."""
+    text = text.strip()
+    try:
+        with gdal_settings():
+            if text.upper().removeprefix("EPSG:").isdigit():
+                return rasterio.CRS.from_epsg(int(text.rpartition(":")[2])).to_wkt()
+            parse = rasterio.CRS.from_proj4 if text.startswith("+") else rasterio.CRS.from_wkt
+            return parse(text).to_wkt()
+    except ValueError:
+        return None
+
+
+@contextmanager
+def logged_by(library: str) -> Iterator[list[logging.LogRecord]]:
+    """Collects a library's warnings, which are the only sign of some kinds of damage."""
+    records: list[logging.LogRecord] = []
+    handler = logging.Handler(logging.WARNING)
+    handler.emit = records.append  # type: ignore[method-assign,assignment]
+    logger = logging.getLogger(library)
+    logger.addHandler(handler)
+    try:
+        yield records
+    finally:
+        logger.removeHandler(handler)
+
+
+@contextmanager
+def muted_stderr() -> Iterator[None]:
+    """libtiff prints failed writes straight to the process's stderr, past GDAL and Python."""
+    sys.stderr.flush()
+    saved = os.dup(2)
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)

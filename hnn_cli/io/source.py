@@ -1,0 +1,42 @@
+"""What the readers of all formats have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hnn_cli.cube import Block, CubeInfo, Window
+from hnn_cli.io.guards import reading
+from hnn_cli.io.values import find_missing
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said about a file."""
+
+    variables: tuple[str, ...] = ()
+    axes: str | None = None
+    layer: bool = False
+    """A mask or quality layer is wanted, not a cube."""
+
+
+@dataclass(frozen=True)
+class FileSource(ABC):
+    """Holds no open file between reads, so it pickles, keeps no cache, and a series may have any length."""
+
+    info: CubeInfo
+    paths: tuple[Path, ...]
+
+    def read(self, window: Window) -> Block:
+        with reading(self.paths[0], self.info.format):
+            stored, hidden = self._read(window)
+        values = np.ascontiguousarray(stored, self.info.dtype)
+        missing = find_missing(values, self.info.nodata)
+        if hidden is not None:
+            missing |= hidden
+        return Block(values, missing)
+
+    @abstractmethod
+    def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
+        """The values in cube order, and what the file hides by other means than NaN and nodata."""
