@@ -1,0 +1,43 @@
+"""Reads `--offset`, which says what a provider has added to the values of some dates."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+import numpy as np
+
+from hnn_cli.errors import InputError
+from hnn_cli.io.dates import split_date
+
+_FORMS = "Write DATE=VALUE, FIRST..LAST=VALUE or FIRST..=VALUE, with YYYY-MM-DD or a date's number from 1."
+
+
+def parse_offsets(texts: Sequence[str], dates: Sequence[datetime | None]) -> np.ndarray | None:
+    """One value for each date. A later text wins over an earlier one."""
+    if not texts:
+        return None
+    offsets = np.zeros(len(dates), np.float32)
+    for text in texts:
+        span, _, value = text.rpartition("=")
+        first, dots, last = span.partition("..")
+        try:
+            number = float(value)
+            chosen = _reached(first, dates, 1) & _reached(last if dots else first, dates, -1)
+        except ValueError:
+            raise InputError(f"--offset {text} cannot be read for these dates. {_FORMS}") from None
+        if not (span and chosen.any() and abs(number) < np.finfo(np.float32).max):
+            raise InputError(f"--offset {text} gives no date of the input a value. {_FORMS}")
+        offsets[chosen] = number
+    return offsets
+
+
+def _reached(end: str, dates: Sequence[datetime | None], direction: int) -> np.ndarray:
+    """The dates from `end` on, or with a direction of -1 up to it. An empty end leaves the span open."""
+    end = end.strip()
+    if not end:
+        return np.ones(len(dates), bool)
+    day, rest = split_date(end)
+    if day is None:
+        return direction * (np.arange(1, len(dates) + 1) - int(end)) >= 0
+    if rest.strip() or not all(dates):
+        raise ValueError(end)
+    return np.array([direction * (date.date() - day.date()).days >= 0 for date in dates if date])

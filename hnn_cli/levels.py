@@ -1,0 +1,94 @@
+"""Compares the brightness of the dates of a series, to find an added offset or a cloud that a mask missed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+# Sentinel-2 has added 1000 since processing baseline 04.00, which is 0.1 in reflectance.
+_OFFSET, _REFLECTANCE_OFFSET = 1000.0, 0.1
+_FEWEST_PIXELS = 20
+
+
+@dataclass(frozen=True)
+class Step:
+    dates: np.ndarray
+    """Those with the higher level."""
+    size: float
+
+    def spans(self, names: Sequence[str]) -> list[str]:
+        """Each run of dates as FIRST..LAST, given the name of each of `dates`."""
+        runs = np.split(np.arange(len(self.dates)), np.flatnonzero(np.diff(self.dates) > 1) + 1)
+        return [names[run[0]] if len(run) == 1 else f"{names[run[0]]}..{names[run[-1]]}" for run in runs]
+
+
+class Levels:
+    def __init__(self, sample: np.ndarray) -> None:
+        """`sample` is (pixels, bands, dates), NaN where not observed. Dates that are mostly hidden are not judged."""
+        counts = np.count_nonzero(np.isfinite(sample), axis=0).min(axis=0, initial=len(sample))
+        self._all_dates = sample.shape[2]
+        self._clear = counts / max(1, counts.max())
+        self._dates = np.flatnonzero((self._clear > 0.2) & (counts >= _FEWEST_PIXELS) & bool(sample.shape[1]))
+        ordered = np.sort(sample[:, :, self._dates], axis=0)
+        finite = np.count_nonzero(np.isfinite(ordered), axis=0)
+        self._dark, self._middle, self._bright = (
+            np.take_along_axis(ordered, (share * finite).astype(int)[None], 0)[0]
+            for share in (0.02, 0.5, 0.9)
+        )
+
+    def step(self) -> Step | None:
+        if len(self._dates) < 2:
+            return None
+        typical = np.median(self._middle)
+        if not (0 < typical < 1.5 or 100 < typical < 20_000):
+            return None
+        size = _OFFSET if typical > 100 else _REFLECTANCE_OFFSET
+        # The darkest ground in the darkest band hardly follows the seasons.
+        floor = self._dark.min(axis=0)
+        raised = floor - np.percentile(floor, 10, method="lower") > 0.7 * size
+        dates = self._lasting_step(raised, size)
+        if dates is None:
+            dates = self._dates[[i for i in np.flatnonzero(raised) if self._is_shifted(i, raised, size)]]
+        return Step(dates, size) if len(dates) else None
+
+    def overcast(self) -> np.ndarray:
+        """The dates that are nearly all marked clear, and far brighter than the others in every band."""
+        if len(self._dates) < 3:
+            return self._dates[:0]
+        usual = np.percentile(self._middle, 50, axis=1, method="lower", keepdims=True)
+        scatter = np.median(np.abs(self._middle - usual), axis=1, keepdims=True)
+        excess, darkest = self._middle - usual, usual.argmin()
+        return self._dates[
+            (self._clear[self._dates] > 0.9)
+            & (excess > 0).all(axis=0)
+            & (excess[darkest] > np.maximum(np.abs(usual[darkest]), 6 * scatter[darkest]))
+            & (excess.mean(axis=0) > 0.6 * np.abs(usual).mean())
+        ]
+
+    def _lasting_step(self, raised: np.ndarray, size: float) -> np.ndarray | None:
+        """All dates after, or before, a moment at which the level changes for good."""
+        floor = self._dark.min(axis=0)
+        for direction in 1, -1:
+            flags = raised[::direction]
+            cut = int(np.cumsum(np.where(flags, 1, -1)[::-1]).argmax())
+            upper = (np.arange(len(flags)) >= len(flags) - 1 - cut)[::direction]
+            if 2 <= upper.sum() < len(upper) and raised[upper].mean() > 0.9 and raised[~upper].mean() < 0.2:
+                rise = np.median(floor[upper]) - np.median(floor[~upper])
+                rises = np.median(self._middle[:, upper], axis=1) - np.median(self._middle[:, ~upper], axis=1)
+                if abs(rise / size - 1) < 0.35 and abs(np.median(rises) / size - 1) < 0.5:
+                    inner = self._dates[upper]
+                    return (
+                        np.arange(inner[0], self._all_dates) if direction == 1 else np.arange(inner[-1] + 1)
+                    )
+        return None
+
+    def _is_shifted(self, index: int, raised: np.ndarray, size: float) -> bool:
+        """Whether one date is a neighbour plus the offset, in dark and bright ground and in most bands alike."""
+        others = np.flatnonzero(~raised)
+        for other in others[np.argsort(np.abs(others - index), kind="stable")[:2]]:
+            rises = np.array(
+                [level[:, index] - level[:, other] for level in (self._dark, self._middle, self._bright)]
+            )
+            if np.mean(np.abs(rises / size - 1) < 0.2) >= 0.7:
+                return True
+        return False
