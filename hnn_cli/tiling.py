@@ -38,13 +38,20 @@ class Tiling:
             for left, cols in self._spans(self.cols).items()
         )
 
+    def parts(self, window: Window) -> Iterator[tuple[Window, Window]]:
+        """Each tile that meets the window, with the pixels that they share."""
+        for tile in self.tiles:
+            part = tile.grown(0, window)
+            if part.rows > 0 and part.cols > 0:
+                yield tile, part
+
     def blend(self, window: Window, read: ReadTile) -> np.ndarray | None:
         """The tiles' results in a window, each fading out across its overlaps.
 
         An entry is NaN where no tile has a value for it. None means that no tile there has a result.
         """
         total = weights = None
-        for tile, part in self._parts(window):
+        for tile, part in self.parts(window):
             values = read(tile, part.within(tile))
             if values is None:
                 continue
@@ -61,19 +68,19 @@ class Tiling:
         with np.errstate(invalid="ignore"):
             return total / weights
 
-    def pick(self, window: Window, read: ReadTile) -> np.ndarray:
+    def pick(self, window: Window, read: ReadTile) -> np.ndarray | None:
         """Labels cannot be averaged: each pixel takes those of the tile that weighs most there."""
         best = np.zeros((window.rows, window.cols, 1, 1), np.float32)
         labels = None
-        for tile, part in self._parts(window):
+        for tile, part in self.parts(window):
             values = read(tile, part.within(tile))
-            assert values is not None, "every tile has labels"
+            if values is None:
+                continue
             if labels is None:
-                labels = np.empty((window.rows, window.cols, *values.shape[2:]), values.dtype)
+                labels = np.zeros((window.rows, window.cols, *values.shape[2:]), values.dtype)
             weight, place = self._weight(tile, part), part.within(window).slices
             np.copyto(labels[place], values, where=weight > best[place])
             np.maximum(best[place], weight, out=best[place])
-        assert labels is not None, "the tiles cover the scene"
         return labels
 
     def _spans(self, length: int) -> dict[int, int]:
@@ -84,13 +91,6 @@ class Tiling:
         # A sliver has too little to learn from, so the last tile reaches back.
         starts[-1] = min(starts[-1], _aligned(length - self.size // 2))
         return {start: min(self.size, length - start) for start in starts}
-
-    def _parts(self, window: Window) -> Iterator[tuple[Window, Window]]:
-        """Each tile that meets the window, with the pixels that they share."""
-        for tile in self.tiles:
-            part = tile.grown(0, window)
-            if part.rows > 0 and part.cols > 0:
-                yield tile, part
 
     def _weight(self, tile: Window, part: Window) -> np.ndarray:
         rows, cols = part.within(tile).slices
@@ -110,13 +110,13 @@ class Tiling:
         return weights
 
 
-def largest_tiling(rows: int, cols: int, fits: Callable[[int, int], bool]) -> Tiling | None:
-    """The tiling with the largest tiles whose rows and columns fit, or None if even the smallest do not."""
+def largest_tiling(rows: int, cols: int, fits: Callable[[int, int], bool]) -> Tiling:
+    """The tiling with the largest tiles whose rows and columns fit, or else with the smallest tiles."""
     longest = max(rows, cols)
     for size in longest, *range(_aligned(longest - 1), SMALLEST_TILE - 1, -ALIGNMENT):
         if fits(min(size, rows), min(size, cols)):
-            return Tiling(rows, cols, size)
-    return None
+            break
+    return Tiling(rows, cols, size)
 
 
 def blocks(rows: int, cols: int, most_pixels: int) -> list[Window]:

@@ -67,7 +67,7 @@ def test_the_largest_tiles_that_fit_are_chosen():
     assert len(largest_tiling(101, 99, lambda rows, cols: rows * cols <= 9999).tiles) == 1
     assert largest_tiling(1000, 1000, lambda rows, cols: rows * cols <= 10_000).size == 96
     assert largest_tiling(5000, 20, lambda rows, cols: rows * cols <= 10_000).size == 496
-    assert largest_tiling(1000, 1000, lambda rows, cols: rows * cols <= 100) is None
+    assert largest_tiling(1000, 1000, lambda rows, cols: rows * cols <= 100).size == 32
 
 
 @given(sides, st.integers(1, 2000), st.integers(50, 200_000))

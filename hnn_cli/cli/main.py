@@ -5,6 +5,7 @@ import io
 import os
 import signal
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -67,7 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except Exception as error:
         if _debugging():
-            raise
+            traceback.print_exc()
         return report_error(error)
     return code if isinstance(code, int) else 0
 

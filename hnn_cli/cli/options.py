@@ -9,7 +9,8 @@ from typing import Any
 
 import click
 
-from hnn_cli.settings import METHODS, SOLVERS
+from hnn_cli.scene_options import QA_RULES
+from hnn_cli.settings import METHODS, SOLVERS, SolverSettings
 
 Decorator = Callable[[Any], Any]
 
@@ -21,6 +22,10 @@ def together(*decorators: Decorator) -> Decorator:
 
 def file_option(*names: str, help: str) -> Decorator:
     return click.option(*names, type=click.Path(readable=False), metavar="FILE", help=help)
+
+
+def switch(name: str, help: str) -> Decorator:
+    return click.option(name, is_flag=True, default=None, help=help)
 
 
 def choice(*values: str) -> click.Choice:
@@ -54,35 +59,47 @@ reading = together(variable, axes, nodata)
 masking = together(
     click.option(
         "--mask",
-        "masks",
         multiple=True,
         metavar="FILE",
         help="Nonzero where data is missing or cloudy. A file, folder or glob; may be repeated.",
     ),
-    click.option("--mask-var", "mask_variable", metavar="NAME", help="The variable that holds the mask."),
-    click.option("--invert-mask", is_flag=True, help="The mask is nonzero where data is good."),
+    click.option("--mask-var", metavar="NAME", help="The variable or band that holds the mask."),
+    switch("--invert-mask", help="The mask is nonzero where data is good."),
     click.option(
         "--qa",
         metavar="PRESET",
-        help="The masks are quality bands: landsat-c2, landsat-c1-bqa, landsat-c1-pixel-qa, s2-scl, "
-        "s2-qa60, hls-fmask or theia-clm.",
+        help=f"The masks are quality bands: {', '.join(QA_RULES)}. 'none' ignores those in the input.",
     ),
     click.option("--qa-bits", metavar="N,N", help="Hide pixels with any of these bits set; 0 is the lowest."),
     click.option("--qa-classes", metavar="N,N", help="Hide pixels of these classes."),
+    click.option("--dilate", metavar="PIXELS", help="Grow the masks by this radius."),
+    switch("--fill-outside", help="Also fill what lies outside the footprint."),
+)
+
+bands = click.option("--bands", metavar="A,B", help="Take only these bands, by name or by number from 1.")
+series = together(
     click.option(
-        "--dilate", type=click.IntRange(min=0), default=0, metavar="PIXELS", help="Grow the masks this far."
+        "--exclude", multiple=True, metavar="TEXT", help="Skip files whose path has this text or glob."
     ),
-    click.option("--fill-outside", is_flag=True, help="Also fill what lies outside the footprint."),
+    switch("--align", help="Let the files differ in extent and pixel size."),
+    click.option(
+        "--offset",
+        multiple=True,
+        metavar="DATES=V",
+        help="These dates' values carry an added V, as in 2022-01-25..=1000. May be repeated.",
+    ),
 )
 
 solving = together(
     click.option(
-        "--method", type=choice(*METHODS), metavar="NAME", help=f"{', '.join(METHODS)}.  [default: hnn-plus]"
+        "--method", metavar="NAME", help=f"{', '.join(METHODS)}.  [default: {SolverSettings.method}]"
     ),
     click.option("--solver", type=choice(*SOLVERS), help="Solver of --method hnn.  [default: fast]"),
     click.option("--tolerance", type=float, help="Stop once the relative change falls below this."),
     click.option("--max-iterations", type=int, metavar="N", help="Stop after this many iterations."),
-    click.option("--no-scale", is_flag=True, help="Do not scale each band to [0, 1] before solving."),
+    click.option(
+        "--scale/--no-scale", default=None, help="Scale each band to [0, 1] first.  [default: scale]"
+    ),
     click.option("--device", metavar="NAME", help="cpu, or cuda[:N] with hnn-cli[gpu].  [default: cpu]"),
     threads,
 )
@@ -97,8 +114,39 @@ data_range = click.option(
 by = click.option("--by", type=choice("band", "date"), help="One row of results for each band or date.")
 scoring = together(metrics, convention, data_range, by)
 
-max_memory = click.option(
-    "--max-memory",
-    metavar="SIZE",
-    help="Work in tiles so as to stay under this, such as 2GB.  [default: half of the memory]",
+reference = file_option("--reference", help="Score the result against this cube.")
+save_degraded = file_option("--save-degraded", help="Write the cube that a simulation built.")
+save_mask = file_option("--save-mask", help="Write the mask that a simulation built; 1 is missing.")
+filled_mask = file_option("--filled-mask", help="Write what was filled, and how.")
+trust = together(
+    click.option("--check", is_flag=True, help="Report the expected error, by hiding observed entries."),
+    file_option("--uncertainty", help="Write a standard error for each filled entry."),
+    filled_mask,
 )
+preview = together(
+    file_option("--preview", help="Write a before and after picture (.png)."),
+    click.option(
+        "--preview-bands", metavar="R,G,B", help="The picture's bands, by name or by number from 1."
+    ),
+)
+
+large_scenes = together(
+    click.option(
+        "--max-memory",
+        metavar="SIZE",
+        help="Work in tiles to keep each process under this, such as 2GB.  [default: half of all memory]",
+    ),
+    click.option(
+        "--tile-size",
+        type=click.IntRange(min=32),
+        metavar="PIXELS",
+        help="Use tiles of this side.  [default: the largest that fit]",
+    ),
+    click.option("--resume", is_flag=True, help="Go on from the finished tiles of a run that was stopped."),
+    click.option(
+        "--workers", type=click.IntRange(min=1), metavar="N", help="Run tiles on N local Dask workers."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Run tiles on the Dask cluster at this address."),
+)
+
+restoring = together(reference, scoring, preview, large_scenes, config, seed, as_json, quiet)

@@ -1,6 +1,5 @@
 """Everything that goes to stderr: notes, warnings and the progress bar."""
 
-import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,15 +7,10 @@ from contextlib import contextmanager
 Advance = Callable[[str, float], None]
 """Takes the name of the present stage and the share of it that is done."""
 
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-
-
-def printable(text: str) -> str:
-    """The text with control characters spelt out, so that a name cannot steer the terminal."""
-    return _CONTROL.sub(lambda match: repr(match.group())[1:-1], text)
-
 
 def say(text: str) -> None:
+    from hnn_cli.report.table import printable
+
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -29,6 +23,8 @@ def bar(quiet: bool) -> Iterator[Advance]:
 
     from rich import progress
     from rich.console import Console
+
+    from hnn_cli.report.table import printable
 
     columns = (
         progress.TextColumn("{task.description}", markup=False),

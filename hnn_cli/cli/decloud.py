@@ -1,0 +1,42 @@
+from typing import Any
+
+import click
+
+from hnn_cli.cli import options
+
+_EXAMPLES = """\b
+Examples:
+  hnn decloud scenes/ --qa s2-scl --dilate 3 -o clear/ --preview clear.png
+  hnn decloud images/ --mask masks/ --qa landsat-c2 --check
+  hnn decloud series.nc --qa s2-scl --max-memory 4GB --resume
+  hnn decloud clear.h5 --simulate cloud_masks.h5"""
+
+
+@click.command("decloud", epilog=_EXAMPLES)
+@click.argument("inputs", metavar="IN...", nargs=-1, required=True)
+@options.output
+@options.overwrite
+@options.reading
+@options.bands
+@options.series
+@options.masking
+@options.solving
+@options.trust
+@click.option(
+    "--simulate",
+    multiple=True,
+    metavar="MASKS",
+    help="Lay these clouds over a clear series, and score each date.",
+)
+@options.save_degraded
+@options.save_mask
+@options.restoring
+def command(inputs: tuple[str, ...], **flags: Any) -> None:
+    """Fill the cloudy pixels of a time series.
+
+    IN is one cube with a date axis, or files, folders, globs or a CSV list of files and dates; for those,
+    -o is a folder. Clouds are missing entries, or what --mask or --qa marks. Clear pixels return bit for bit.
+    """
+    from hnn_cli.cli.restoring import restore
+
+    restore("decloud", inputs, flags)

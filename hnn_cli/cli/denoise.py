@@ -1,0 +1,39 @@
+from typing import Any
+
+import click
+
+from hnn_cli.cli import options
+
+_EXAMPLES = """\b
+Examples:
+  hnn denoise cube.tif
+  hnn denoise cube.hdr -o clean.tif --residual noise.tif --by band
+  hnn denoise cube.mat --case 3 --method hnn --convention paper
+  hnn denoise a.mat b.mat --case 1 --metrics scores.md"""
+
+
+@click.command("denoise", epilog=_EXAMPLES)
+@click.argument("inputs", metavar="IN...", nargs=-1, required=True)
+@options.output
+@options.overwrite
+@options.reading
+@options.bands
+@options.masking
+@options.switch("--fill", help="Also fill the missing entries.")
+@options.solving
+@click.option("--lambda", type=float, help="Weight of the sparse noise in robust PCA.  [default: by size]")
+@options.file_option("--residual", help="Write what was removed: the input less the output.")
+@options.filled_mask
+@options.case
+@options.save_degraded
+@options.restoring
+def command(inputs: tuple[str, ...], **flags: Any) -> None:
+    """Remove Gaussian, impulse, stripe and dead-line noise.
+
+    Missing entries stay out of the fit, and stay missing unless --fill is given. With --case the noise is
+    added first, and the result is scored against IN. Several inputs are restored one by one, and -o is then
+    a folder.
+    """
+    from hnn_cli.cli.restoring import restore
+
+    restore("denoise", inputs, flags)

@@ -1,0 +1,86 @@
+"""What inpaint, decloud and denoise share: from flags to a request, and from the results to the terminal."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hnn_cli.cli import progress
+from hnn_cli.cli.main import report_error
+from hnn_cli.config import KEYS, load_config
+from hnn_cli.pipeline import summary
+from hnn_cli.pipeline.batch import Batch, run_all
+from hnn_cli.pipeline.request import Extras, Request
+from hnn_cli.report import Table, json_text
+from hnn_cli.settings import Task
+
+_FEW_BANDS = 16
+"""Up to this many, a table by band is short enough to show unasked."""
+
+
+@dataclass
+class _Terminal:
+    quiet: bool
+    bar: progress.Advance
+    warnings: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        if not self.quiet:
+            progress.say(text)
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        progress.say(f"Warning: {text}")
+
+    def advance(self, stage: str, share: float) -> None:
+        self.bar(stage, share)
+
+
+def restore(task: Task, inputs: Sequence[str], flags: dict[str, Any]) -> None:
+    request, quiet = _request(task, flags), flags["quiet"]
+    by = flags["by"] or ("date" if task == "decloud" else None)
+    with progress.bar(quiet) as advance:
+        terminal = _Terminal(quiet, advance)
+        batch = run_all(inputs, request, terminal, flags["metrics_file"], by)
+    if flags["as_json"]:
+        click.echo(json_text(_record(batch, terminal.warnings)))
+    else:
+        click.echo("\n".join(table.to_text() for table in _tables(batch, request) if table.rows), nl=False)
+    click.get_current_context().exit(max((report_error(error) for _, error in batch.errors), default=0))
+
+
+def _request(task: Task, flags: dict[str, Any]) -> Request:
+    settings = {key: flags.get(key) for key in KEYS} | {"var": flags["variable"]}
+    extras = {each.name: Path(flags[each.name]) for each in fields(Extras) if flags.get(each.name)}
+    plain = {each.name: flags[each.name] for each in fields(Request) if each.name in flags}
+    config = load_config(plain.pop("config"), settings, task)
+    return Request(task, config, extras=Extras(**extras), **plain)
+
+
+def _record(batch: Batch, warnings: list[str]) -> dict[str, Any]:
+    """One run's fields stand at the top; several runs stand in a list."""
+    runs = [each.record() for each in batch.summaries]
+    errors = [{"file": name, "error": str(error)} for name, error in batch.errors]
+    record = runs[0] if len(runs) == 1 and not errors else {"runs": runs, "errors": errors}
+    return record | (batch.scores.to_dict() if batch.scores else {}) | {"warnings": warnings}
+
+
+def _tables(batch: Batch, request: Request) -> Iterator[Table]:
+    runs, by = batch.summaries, batch.by
+    alone = runs[0] if len(runs) == 1 and not batch.errors else None
+    few_bands = alone is not None and len(alone.info.bands) <= _FEW_BANDS
+    if alone is None:
+        yield summary.overview_table(runs)
+    elif request.task == "decloud" or (len(alone.info.dates) > 1 and request.fills):
+        yield summary.dates_table(alone)
+    if by == "band" or (few_bands and alone is not None and len(alone.info.dates) == 1):
+        yield summary.noise_table(runs)
+    if check_by := by or ("band" if few_bands else None):
+        yield replace(summary.check_table(runs, check_by), notes=())
+    yield summary.check_table(runs, None)
+    if batch.scores:
+        if by:
+            yield replace(batch.scores, notes=())
+        yield summary.scores_table(runs, None)

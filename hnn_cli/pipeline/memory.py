@@ -1,0 +1,96 @@
+"""How much memory a run may take, and the tiles that this allows."""
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from hnn_cli import restore
+from hnn_cli.cube import CubeInfo, Window
+from hnn_cli.errors import InputError
+from hnn_cli.pipeline.request import Request
+from hnn_cli.tiling import ALIGNMENT, SMALLEST_TILE, Tiling, blocks, largest_tiling
+
+DEFAULT_SHARE = 0.5
+
+_PROGRAM_BYTES = 130 * 10**6
+"""Python with its libraries. It is a constant, so that the same limit always gives the same tiles."""
+_TORCH_BYTES = 300 * 10**6
+_BLOCK_ENTRIES = 2**23
+
+
+def parse_size(text: str) -> int:
+    """Bytes, from a size such as 800MB, 1.5 GB or 2GiB."""
+    match = re.fullmatch(r"(\d{1,15}(?:\.\d*)?|\.\d+)\s*(?:([kmgt])(i?))?b?", text.strip().lower())
+    if match is None:
+        raise InputError(f"--max-memory cannot be {text!r}: give a size such as 800MB or 4GB")
+    number, prefix, binary = match.groups()
+    return int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
+
+
+def total_memory(root: Path = Path("/")) -> int:
+    """The machine's memory, or the limit of the container or batch job if that is lower."""
+    if hasattr(os, "sysconf"):
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        import psutil
+
+        installed = psutil.virtual_memory().total
+    return min([installed, *_cgroup_limits(root)])
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Those of this process's control group and of every group above it, in either version."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for line in memberships:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = Path(group.lstrip("/"))
+        for folder in own, *own.parents:
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+
+
+def plan_tiling(request: Request, info: CubeInfo) -> Tiling:
+    """The largest tiles that one process can restore within the limit, unless their size is given."""
+    given = request.config.max_memory
+    limit = parse_size(given) if given else int(total_memory() * DEFAULT_SHARE / (request.workers or 1))
+    side, longest = request.tile_size or SMALLEST_TILE, max(info.rows, info.cols)
+    side = longest if side >= longest else side // ALIGNMENT * ALIGNMENT
+
+    def need(rows: int, cols: int) -> int:
+        return _peak_bytes(request, info, rows, cols)
+
+    least = need(min(side, info.rows), min(side, info.cols))
+    if least > limit:
+        allowed = f"--max-memory is {given}" if given else f"the default limit here is {limit // 10**6}MB"
+        other = "lower --tile-size" if request.tile_size else "restore fewer bands or dates"
+        raise InputError(
+            f"{allowed}, but tiles of {side} pixels with {math.prod(info.shape[2:])} bands × dates need "
+            f"{math.ceil(least / 10**6)}MB: raise --max-memory, or {other}"
+        )
+    if request.tile_size:
+        return Tiling(info.rows, info.cols, side)
+    return largest_tiling(info.rows, info.cols, lambda rows, cols: need(rows, cols) <= limit)
+
+
+def streaming_windows(tiling: Tiling, info: CubeInfo) -> list[Window]:
+    """The windows of the passes before and after the tiles. They take less memory than a tile does."""
+    first = tiling.tiles[0]
+    pixels = min(first.rows * first.cols // 2, _BLOCK_ENTRIES // math.prod(info.shape[2:]))
+    return blocks(info.rows, info.cols, max(pixels, 1))
+
+
+def _peak_bytes(request: Request, info: CubeInfo, rows: int, cols: int) -> int:
+    settings, shape = request.config.solver, (rows, cols, *info.shape[2:])
+    # While the solver runs we hold the values as read and three masks; a check adds two float cubes.
+    held = (max(info.dtype.itemsize, 4) + 3 + 8 * request.checks) * math.prod(shape)
+    program = _PROGRAM_BYTES + _TORCH_BYTES * (settings.device != "cpu")
+    return program + held + restore.working_bytes(request.task, settings, shape)

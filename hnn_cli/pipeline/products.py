@@ -1,0 +1,132 @@
+"""The files of a run: each is checked before any long work, and written window by window."""
+
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from hnn_cli.cube import Block, CubeInfo
+from hnn_cli.errors import InputError
+from hnn_cli.io import Outputs, to_float
+from hnn_cli.pipeline.assembly import Piece
+from hnn_cli.pipeline.feed import observed_floats
+from hnn_cli.pipeline.request import Request
+from hnn_cli.pipeline.tiles import ORIGINS, UNCERTAINTY
+from hnn_cli.preview import Preview
+from hnn_cli.scene import Scene
+from hnn_cli.simulation import noisy_info
+from hnn_cli.version import __version__
+
+_LABELS = {"inpaint": "inpainted", "decloud": "declouded", "denoise": "denoised"}
+
+
+@dataclass(frozen=True)
+class _Cube:
+    path: Path
+    info: CubeInfo
+    block: Callable[[Piece], Block]
+    layer: bool = True
+    """A layer tells about the imagery, so it takes none of the input's other variables along."""
+
+
+class Products:
+    def __init__(self, request: Request, scene: Scene, outputs: Outputs, tile_size: int) -> None:
+        self.output = _output_path(request, scene)
+        self._scene, self._outputs = scene, outputs
+        info = replace(scene.info, tags={**scene.info.tags, **_provenance(request, tile_size)})
+        self._cubes = [_Cube(self.output, info, lambda piece: piece.output, False), *_extras(request, info)]
+        for cube in self._cubes:
+            scene.check_writable(outputs, cube.path, cube.info)
+        self._picture = request.extras.preview
+        self._preview = None
+        if self._picture:
+            if self._picture.suffix.lower() != ".png":
+                raise InputError(f"--preview writes a PNG picture: end the name {self._picture} with .png")
+            outputs.claim(self._picture)
+            self._preview = Preview(scene.info, request.preview_bands)
+
+    @contextmanager
+    def writer(self) -> Iterator[Callable[[Piece], None]]:
+        """Gives the function that takes each finished window, once."""
+        with ExitStack() as stack:
+            sinks = [
+                stack.enter_context(self._scene.create(self._outputs, cube.path, cube.info, layer=cube.layer))
+                for cube in self._cubes
+            ]
+
+            def write(piece: Piece) -> None:
+                for cube, sink in zip(self._cubes, sinks, strict=True):
+                    sink.write(piece.window, cube.block(piece))
+                if self._preview:
+                    before, after = observed_floats(piece.patch), to_float(piece.output)
+                    self._preview.add(piece.window, before, after, outside=piece.patch.outside)
+
+            yield write
+        if self._preview and self._picture:
+            self._preview.save(self._outputs.stage(self._picture))
+
+
+def _output_path(request: Request, scene: Scene) -> Path:
+    default = scene.default_output(_LABELS[request.task])
+    if request.output is None:
+        return default
+    path = Path(request.output)
+    names_folder = path.is_dir() or request.output.endswith(("/", os.sep))
+    return path / default.name if names_folder and not scene.is_files else path
+
+
+def _provenance(request: Request, tile_size: int) -> dict[str, str]:
+    return {
+        "hnn_version": __version__,
+        "hnn_method": request.config.solver.method,
+        "hnn_settings": json.dumps(request.settings(tile_size)),
+    }
+
+
+def _extras(request: Request, info: CubeInfo) -> Iterator[_Cube]:
+    extras = request.extras
+    codes = tuple(replace(band, scale=1.0, offset=0.0, unit=None) for band in info.bands)
+    labels = replace(info, bands=codes, dtype=np.dtype(np.uint8), nodata=None)
+    # A difference of values keeps their scale, but their offset cancels.
+    unshifted = tuple(replace(band, offset=0.0) for band in info.bands)
+    differences = replace(info, bands=unshifted, dtype=np.dtype(np.float32), nodata=np.nan)
+    if extras.filled_mask:
+        yield _Cube(extras.filled_mask, labels, lambda piece: _labels(piece.layers[ORIGINS]))
+    if extras.save_mask:
+        yield _Cube(
+            extras.save_mask, labels, lambda piece: _labels(~(piece.patch.observed | piece.patch.outside))
+        )
+    if extras.uncertainty:
+        yield _Cube(extras.uncertainty, differences, _uncertainty)
+    if extras.residual:
+        yield _Cube(extras.residual, differences, _residual)
+    if extras.save_degraded:
+        degraded = noisy_info(info)
+        if not request.config.noise:
+            degraded = replace(degraded, dtype=np.result_type(info.dtype, np.float32))
+        yield _Cube(extras.save_degraded, degraded, lambda piece: _degraded(piece, degraded.dtype), False)
+
+
+def _labels(values: np.ndarray) -> Block:
+    return Block(values.view(np.uint8), np.zeros(values.shape, bool))
+
+
+def _floats(values: np.ndarray) -> Block:
+    return Block(values, np.isnan(values))
+
+
+def _uncertainty(piece: Piece) -> Block:
+    errors = piece.layers.get(UNCERTAINTY)
+    return _floats(np.full(piece.output.values.shape, np.nan, np.float32) if errors is None else errors)
+
+
+def _residual(piece: Piece) -> Block:
+    return _floats(observed_floats(piece.patch) - to_float(piece.output))
+
+
+def _degraded(piece: Piece, dtype: np.dtype) -> Block:
+    return _floats(np.where(piece.patch.observed, piece.patch.values, dtype.type(np.nan)))

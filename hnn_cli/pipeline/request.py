@@ -1,0 +1,106 @@
+"""What a run is asked to do, and how it speaks to its caller."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+from hnn_cli.config import Config
+from hnn_cli.errors import InputError
+from hnn_cli.scene_options import SceneOptions
+from hnn_cli.settings import Task
+
+
+class Listener(Protocol):
+    def note(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None: ...
+
+    def advance(self, stage: str, share: float) -> None: ...
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The files that a run writes on request, besides its output."""
+
+    filled_mask: Path | None = None
+    uncertainty: Path | None = None
+    residual: Path | None = None
+    save_degraded: Path | None = None
+    save_mask: Path | None = None
+    preview: Path | None = None
+
+    @property
+    def paths(self) -> dict[str, Path]:
+        return {name: path for name, path in asdict(self).items() if path is not None}
+
+
+@dataclass(frozen=True)
+class Request:
+    task: Task
+    config: Config
+    output: str | None = None
+    """As typed, since a closing slash makes it a folder."""
+    extras: Extras = field(default_factory=Extras)
+    preview_bands: str | None = None
+    reference: str | None = None
+    check: bool = False
+    overwrite: bool = False
+    tile_size: int | None = None
+    resume: bool = False
+    scheduler: str | None = None
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        if (self.extras.save_degraded or self.extras.save_mask) and not self.simulates:
+            flag = "--save-degraded" if self.extras.save_degraded else "--save-mask"
+            raise InputError(f"{flag} writes what a simulation built: add {self.simulation_flag}")
+        if self.preview_bands and not self.extras.preview:
+            raise InputError("--preview-bands chooses the bands of a preview: add --preview FILE.png")
+        if self.scheduler and self.workers:
+            raise InputError("--scheduler joins a cluster and --workers starts one: give one of them")
+
+    @property
+    def simulation_flag(self) -> str:
+        return {"inpaint": "--sr", "decloud": "--simulate", "denoise": "--case"}[self.task]
+
+    @property
+    def simulates(self) -> bool:
+        return bool(self.config.gaps or self.config.noise or self.config.simulate)
+
+    @property
+    def scores(self) -> bool:
+        return self.simulates or self.reference is not None
+
+    @property
+    def checks(self) -> bool:
+        """The standard errors are calibrated by the check."""
+        return self.check or self.extras.uncertainty is not None
+
+    @property
+    def fills(self) -> bool:
+        return self.task != "denoise" or self.config.fill
+
+    @property
+    def uses_dask(self) -> bool:
+        return bool(self.scheduler or self.workers)
+
+    def settings(self, tile_size: int) -> dict[str, Any]:
+        """All that decides the result, given the input. Threads, workers and memory do not."""
+        config, plain = self.config, asdict(SceneOptions())
+        solver = asdict(config.solver)
+        solver["lambda"] = solver.pop("sparse_weight")
+        del solver["threads"]
+        if config.solver.method != "hnn":
+            del solver["solver"]
+        chosen = {
+            "command": self.task,
+            **solver,
+            **{key: value for key, value in asdict(config.scene).items() if value != plain[key]},
+            "fill": config.fill if self.task == "denoise" else None,
+            "seed": config.seed,
+            "gaps": asdict(config.gaps) if config.gaps else None,
+            "noise": asdict(config.noise) if config.noise else None,
+            "simulate": config.simulate or None,
+            "tile_size": tile_size,
+        }
+        return {key: value for key, value in chosen.items() if value is not None}

@@ -1,0 +1,91 @@
+"""What one pass over the scene learns, before any tile is restored."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from itertools import islice
+
+import numpy as np
+
+from hnn_cli import restore
+from hnn_cli.cube import Window
+from hnn_cli.footprint import void_pixels
+from hnn_cli.pipeline.tiles import TileJob
+from hnn_cli.prepare import Statistics
+from hnn_cli.tiling import Tiling
+
+NOISE_SAMPLES = 6
+_NOISE_SAMPLE_SIDE = 128
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Its counts are of entries, as (bands, dates) arrays."""
+
+    statistics: Statistics
+    outside: np.ndarray
+    pixels: int
+    never_seen: int
+    """Pixels inside the footprint that are missing in every band and date."""
+
+    @classmethod
+    def of(cls, values: np.ndarray, observed: np.ndarray, outside: np.ndarray) -> "Survey":
+        void = void_pixels(~observed)
+        never_seen = np.count_nonzero(void & ~outside.all((2, 3))) if void.any() else 0
+        return cls(Statistics.of(values), count_entries(outside, values.shape), void.size, int(never_seen))
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            self.statistics + other.statistics,
+            self.outside + other.outside,
+            self.pixels + other.pixels,
+            self.never_seen + other.never_seen,
+        )
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.statistics.count
+
+    @property
+    def to_fill(self) -> np.ndarray:
+        return self.pixels - self.observed - self.outside
+
+    @property
+    def empty_bands(self) -> np.ndarray:
+        return ~self.observed.any(1)
+
+
+def count_entries(flags: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """How many flags are set in each (band, date), once they are broadcast to `shape`."""
+    if not flags.any():
+        return np.zeros(shape[2:], np.int64)
+    pixels = np.broadcast_to(flags, (*shape[:2], *flags.shape[2:]))
+    return np.broadcast_to(pixels.sum(0, np.int32).sum(0, np.int64), shape[2:])
+
+
+def days_of(dates: Sequence[datetime | None]) -> np.ndarray | None:
+    """Days since the first date, or None unless all are known."""
+    known = [date for date in dates if date is not None]
+    if len(known) < len(dates):
+        return None
+    return np.array([(date - known[0]) / timedelta(days=1) for date in known])
+
+
+def noise_windows(tiling: Tiling) -> list[Window]:
+    """A window from the middle of each tile, in an order that spreads the first few over the scene."""
+    windows = []
+    for index in np.random.default_rng(0).permutation(len(tiling.tiles)):
+        tile = tiling.tiles[index]
+        rows, cols = min(tile.rows, _NOISE_SAMPLE_SIDE), min(tile.cols, _NOISE_SAMPLE_SIDE)
+        windows.append(
+            Window(tile.top + (tile.rows - rows) // 2, tile.left + (tile.cols - cols) // 2, rows, cols)
+        )
+    return windows
+
+
+def with_noise_of(job: TileJob, samples: Iterable[np.ndarray]) -> TileJob:
+    """The job with one noise estimate for all tiles, if its method uses one. It overwrites the samples."""
+    if job.task != "denoise" or job.settings.method != "hnn-plus":
+        return job
+    with_data = islice((values for values in samples if np.isfinite(values).any()), NOISE_SAMPLES)
+    return replace(job, model=replace(job.model, noise=restore.estimate_noise(with_data, job.model)))
