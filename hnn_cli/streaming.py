@@ -1,30 +1,42 @@
 """Passes over a cube that may be larger than memory."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
 
 from hnn_cli.cube import Window
 from hnn_cli.errors import InputError
+from hnn_cli.tiling import blocks
 
 Shape = tuple[int, int, int, int]
 Reader = Callable[[Window], np.ndarray]
 """Gives a window as floats, with NaN for missing entries. Its caller does not change the array."""
 
-WINDOW_ENTRIES = 2**24
-_LOWEST_STRIP = 64
+_MOST_ENTRIES, _FEWEST_ENTRIES = 2**22, 2**16
+_PROGRAM_BYTES, _BYTES_AN_ENTRY = 130 * 10**6, 40
+_window_entries = ContextVar("window_entries", default=_MOST_ENTRIES)
 
 
-def windows(shape: Shape) -> Iterator[Window]:
-    """Covers the cube with windows of about WINDOW_ENTRIES, full-width unless that makes them very low."""
+def windows(shape: Shape) -> list[Window]:
+    """Windows that hold each pixel once, and are small enough for memory."""
     rows, cols, bands, dates = shape
-    pixels = max(1, WINDOW_ENTRIES // (bands * dates))
-    width = min(cols, max(1, pixels // min(rows, _LOWEST_STRIP)))
-    height = max(1, pixels // width)
-    for top in range(0, rows, height):
-        for left in range(0, cols, width):
-            yield Window(top, left, min(height, rows - top), min(width, cols - left))
+    return blocks(rows, cols, max(1, _window_entries.get() // (bands * dates)))
+
+
+@contextmanager
+def memory_limit(limit: int | None) -> Iterator[None]:
+    """Makes the windows smaller, if the whole process has to fit into few bytes."""
+    entries = _MOST_ENTRIES if limit is None else (limit - _PROGRAM_BYTES) // _BYTES_AN_ENTRY
+    if entries < _FEWEST_ENTRIES:
+        raise InputError("--max-memory is less than hnn needs to run at all: give 150MB or more")
+    token = _window_entries.set(min(entries, _MOST_ENTRIES))
+    try:
+        yield
+    finally:
+        _window_entries.reset(token)
 
 
 def array_reader(cube: np.ndarray) -> tuple[Reader, Shape]:

@@ -68,6 +68,7 @@ _FIELD_OF_KEY = {
     "mask_var": "mask_variable",
     "offset": "offsets",
 }
+_KEY_OF_FIELD = {name: key for key, name in _FIELD_OF_KEY.items()}
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,14 @@ class Config:
 
 
 def load_config(name: str | None, flags: Mapping[str, Any], command: str) -> Config:
-    """The settings of `command`, from the config `name` and the flags, which go by their config keys.
+    """The settings of `command`, from the config `name` and the flags.
 
-    A flag that is None or an empty tuple was not given.
+    Flags go by config key or by field name. One that is None or an empty tuple was not given.
     """
+    keyed = {_KEY_OF_FIELD.get(flag, flag): value for flag, value in flags.items()}
     given = {
         key: values.parse(KEYS[key], value, "--" + key.replace("_", "-"))
-        for key, value in flags.items()
+        for key, value in keyed.items()
         if value is not None and value != ()
     }
     path = None if name is None else find_config(name)
@@ -145,6 +147,8 @@ def _read(path: Path, command: str) -> dict[str, Any]:
     stored = values.check_keys(load_yaml(path), KEYS, str(path))
     for key in {"mask", "simulate"} & stored.keys():
         stored[key] = tuple(_beside(path, name) for name in stored[key])
+    if command in ("evaluate", "info"):
+        return {key: value for key, value in stored.items() if key not in _NOISE | _GAPS}
     noisy = command in ("denoise", "simulate-noise")
     own, foreign = (_NOISE, _GAPS) if noisy else (_GAPS, _NOISE)
     if foreign & stored.keys() and not own & stored.keys():

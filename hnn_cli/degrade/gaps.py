@@ -56,7 +56,7 @@ class _Scattered:
         for window in windows(shape):
             valid = ~np.isnan(read(window))
             if self._layers[0] == 1:
-                valid = valid.any(2)
+                valid = np.logical_or.reduce(valid, 2)
             count += int(np.count_nonzero(valid))
             margin = 5 / max(count, 1) ** 0.5  # ten standard deviations of the quantile, or more
             low, high = (min(max(int(edge * 2**64), 0), _ALL_BITS) for edge in (kept - margin, kept + margin))

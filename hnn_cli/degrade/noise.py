@@ -22,7 +22,8 @@ class Noise:
         self._cols, self._bands = shape[1], shape[2] * shape[3]
         self._low, self._high = (bound.ravel().astype(np.float32) for bound in (ranges.low, ranges.high))
         span = self._high - self._low
-        sigma = generator(seed, Stream.SIGMA).uniform(*(spec.sigma or (0, 0)), self._bands)
+        least, most = spec.sigma or (0.0, 0.0)
+        sigma = generator(seed, Stream.SIGMA).uniform(least, most, self._bands)
         self._sigma = (sigma / 255 * span).astype(np.float32)
         self._impulse_share = self._draw_impulse_shares()
         self._offsets = self._draw_stripes() * span

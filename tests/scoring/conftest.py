@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from hnn_cli import streaming
+from hnn_cli.tiling import blocks
 
 
 @pytest.fixture
@@ -15,4 +16,4 @@ def cube():
 @pytest.fixture
 def shrink_windows(monkeypatch):
     """Once called, even a small cube is read in many windows, across and down."""
-    return lambda: monkeypatch.setattr(streaming, "WINDOW_ENTRIES", 9000)
+    return lambda: monkeypatch.setattr(streaming, "blocks", lambda rows, cols, _: blocks(rows, cols, 600))

@@ -1,0 +1,64 @@
+from typing import Any
+
+import click
+
+from hnn_cli.cli import options, progress, streamed
+from hnn_cli.cli.main import report_error
+from hnn_cli.config import load_config
+from hnn_cli.errors import HnnError
+
+_EXAMPLES = """\b
+Examples:
+  hnn info cube.tif other.mat
+  hnn info cube.h5 --var data --axes byx --json
+  hnn info scenes/ --qa s2-scl --dilate 3
+  hnn info --series 2023*.tif"""
+
+
+@click.command("info", epilog=_EXAMPLES)
+@click.argument("inputs", metavar="IN...", nargs=-1, required=True)
+@click.option("--series", is_flag=True, help="Read the inputs together as one series, as decloud does.")
+@options.bands
+@options.masking
+@options.series
+@streamed.common_options
+@click.pass_context
+def command(
+    context: click.Context,
+    inputs: tuple[str, ...],
+    series: bool,
+    config: str | None,
+    as_json: bool,
+    quiet: bool,
+    **flags: Any,
+) -> None:
+    """Say how each input is understood.
+
+    Prints its axes, size, type, missing share, dates and CRS. A folder, a CSV list or a quoted glob is one
+    series. An input that cannot be read is reported, and the others go on.
+    """
+    from hnn_cli.description import as_record, as_tables, describe, open_as_restored
+    from hnn_cli.report import json_text
+
+    settings = load_config(config, flags, "info")
+    groups = [inputs] if series else [(name,) for name in inputs]
+    found, errors = [], []
+    with streamed.running(settings, quiet) as advance:
+        for group in groups:
+            name = group[0] if len(group) == 1 else f"{group[0]} and {len(group) - 1} more"
+            try:
+                found.append(describe(name, open_as_restored(group, settings.scene, series), advance))
+            except HnnError as error:
+                errors.append((name, error))
+
+    if as_json and len(groups) > 1:
+        failed = [{"file": name, "error": str(error)} for name, error in errors]
+        click.echo(json_text({"results": [as_record(each) for each in found], "errors": failed}))
+    elif as_json and found:
+        click.echo(json_text(as_record(found[0])))
+    elif found:
+        click.echo("\n".join(table.to_text() for each in found for table in as_tables(each)), nl=False)
+    for each in found:
+        for warning in each.warnings:
+            progress.say(f"Warning: {each.name}: {warning}")
+    context.exit(max((report_error(error) for _, error in errors), default=0))
