@@ -71,7 +71,7 @@ def check_writable(outputs: Outputs, path: Path | str, info: CubeInfo) -> None:
 def create_cube(
     outputs: Outputs, path: Path | str, info: CubeInfo, like: Source | None = None
 ) -> Iterator[Sink]:
-    """Writes `info` in the format of the suffix. From `like` in the same format it takes all else that fits."""
+    """The suffix names the format. From `like` in the same format, the file takes all else that fits."""
     path = Path(path)
     kind = format_to_write(path)
     staged = [outputs.stage(target) for target in _files(path, kind)]

@@ -1,4 +1,4 @@
-"""Wavelengths, dates and georeferencing that lie beside a cube in a MAT or HDF5 file, known by their names."""
+"""Wavelengths, dates and georeferencing beside a cube in a MAT or HDF5 file, known by their names."""
 
 import re
 from collections.abc import Mapping
@@ -62,14 +62,14 @@ def add_companions(info: CubeInfo, items: Mapping[str, Any], axes_are_known: boo
 
 def cf_dates(values: Any, units: str | None, calendar: str | None) -> tuple[datetime | None, ...]:
     """From numbers in units such as "days since 2015-08-01". Empty if they are not dates of our calendar."""
-    if " since " not in (units or ""):
+    if not units or " since " not in units:
         return ()
     import cftime
 
     try:
-        if (units or "").startswith("nanoseconds"):  # xarray writes these, and cftime stops at microseconds.
-            values, units = values // 1000, (units or "").replace("nano", "micro")
-        dates = cftime.num2date(values, units, calendar or "standard")
+        if units.startswith("nanoseconds"):  # xarray writes these, and cftime stops at microseconds.
+            values, units = values // 1000, units.replace("nano", "micro")
+        dates: Any = cftime.num2date(values, units, calendar or "standard")
         return tuple(datetime.fromisoformat(date.isoformat()) for date in np.ravel(dates))
     except (AttributeError, OverflowError, TypeError, ValueError):
         return ()

@@ -20,7 +20,7 @@ _RPC_ORDER = [
 
 
 def grid_from_header(fields: Mapping[str, str]) -> Grid:
-    """GDAL reads a stand-in with these fields alone, since it refuses some headers that are otherwise fine."""
+    """GDAL reads a stand-in with these fields alone, since it refuses some usable headers."""
     placed = {key: value for key, value in fields.items() if key in GRID_FIELDS}
     with tempfile.TemporaryDirectory() as folder, gdal_settings():
         data = Path(folder, "grid.img")

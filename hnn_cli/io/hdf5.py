@@ -52,7 +52,7 @@ def list_arrays(path: Path) -> list[Variable]:
 def open_source(path: Path, request: Request) -> Hdf5Source:
     with h5py.File(path, "r") as file:
         datasets = find_datasets(file)
-        records = {name: text(found.attrs.get(RECORD_NAME)) for name, found in datasets.items()}
+        records = {name: text(read_attributes(found).get(RECORD_NAME)) for name, found in datasets.items()}
         if len(written := set(records.values()) - {None}) == 1:
             request = recall_variables(request, decode_record(path, written.pop()), datasets)
         chosen = choose_variables(path, _numeric(datasets), request)
@@ -87,8 +87,11 @@ def find_datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
 
 
 def read_attributes(item: Any) -> dict[str, Any]:
-    """Without those that tie dimension scales to datasets, which hold references."""
-    return {key: item.attrs[key] for key in item.attrs if key not in ("DIMENSION_LIST", "REFERENCE_LIST")}
+    """Those with numbers or text. Others hold references, or are damaged text on which HDF5 crashes."""
+    plain = (h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.STRING, h5py.h5t.ENUM)
+    return {
+        key: item.attrs[key] for key in item.attrs if item.attrs.get_id(key).get_type().get_class() in plain
+    }
 
 
 def check_chunks(path: Path, dataset: h5py.Dataset) -> None:
@@ -114,7 +117,8 @@ def _labelled_axes(dataset: h5py.Dataset) -> str | None:
         axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in dataset.dims
     ]
     if not any(labels):
-        listed = text(dataset.attrs.get("Dimension_Labels", dataset.attrs.get("axes"))) or ""
+        attributes = read_attributes(dataset)
+        listed = text(attributes.get("Dimension_Labels", attributes.get("axes"))) or ""
         labels = re.findall(r"\w+", listed)
         labels = labels[0] if len(labels) == 1 else labels
     axes = "".join(axis_of(label) or "" for label in labels)

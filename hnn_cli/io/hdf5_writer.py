@@ -1,5 +1,6 @@
 """Writes HDF5. MAT 7.3 is HDF5 too, and uses the same steps."""
 
+import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -36,10 +37,26 @@ def write(path: Path, content: Content, like: Source | None) -> None:
             _describe(file, like.names, info, not same_meaning(like.info, info))
         return
     info = replace(info, axes=usual_axes(info, CUBE_AXES), variable=output_name(info.variable))
-    with h5py.File(path, "w") as file:
+    with open_for_writing(path) as file:
         dataset = file.create_dataset(info.variable, stored_shape(info.shape, info.axes), info.dtype)
         fill([dataset], content, info.axes, [Validity()])
         _describe(file, [dataset.name], info, True)
+
+
+def open_for_writing(path: Path, header_bytes: int = 0) -> h5py.File:
+    """Opens or creates a file without write caches: HDF5 crashes if it cannot empty one on a full disk."""
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_cache(0, 0, 0, 1.0)
+    access.set_sieve_buf_size(0)
+    access.set_fclose_degree(h5py.h5f.CLOSE_STRONG)
+    # The oldest layout that will do, so that MATLAB reads it.
+    access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
+    if path.exists():
+        return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, fapl=access))
+    creation = h5py.h5p.create(h5py.h5p.FILE_CREATE)
+    creation.set_userblock(header_bytes)
+    creation.set_obj_track_times(False)
+    return h5py.File(h5py.h5f.create(os.fsencode(path), fcpl=creation, fapl=access))
 
 
 @contextmanager
@@ -51,7 +68,7 @@ def rewritten(path: Path, content: Content, like: Hdf5Source) -> Iterator[h5py.F
         bare = set(old) == set(like.names) == set(find_datasets(old)) and not old.userblock_size
         if not bare:
             shutil.copyfile(like.paths[0], path)
-        with h5py.File(path, "w" if bare else "r+") as file:
+        with open_for_writing(path) as file:
             if bare:
                 _copy_attributes(old, file, STALE_ATTRIBUTES)
             datasets = [_renew(file, old[name], content, like.order) for name in like.names]
@@ -61,6 +78,15 @@ def rewritten(path: Path, content: Content, like: Hdf5Source) -> Iterator[h5py.F
                 )
             fill(datasets, content, like.order, like.validity if unchanged else [Validity()] * len(datasets))
             yield file
+
+
+def create_dataset(
+    file: h5py.File, name: str, content: Content, shape: Sequence[int], order: str, **filters: Any
+) -> h5py.Dataset:
+    # Where rows run fastest, as in MATLAB, a strip of rows would be scattered bytes without chunks.
+    chunked = filters or order.index("x") < order.index("y")
+    chunks = chunk_shape(shape, order, content.block_side()) if chunked else None
+    return file.create_dataset(name, shape, content.info.dtype, chunks=chunks, **filters)
 
 
 def fill(
@@ -81,11 +107,8 @@ def _renew(file: h5py.File, old: h5py.Dataset, content: Content, order: str) -> 
         for axis, scale in scales:
             file[old.name].dims[axis].detach_scale(scale)
         del file[old.name]
-    storage: dict[str, Any] = {}
-    if old.compression:
-        chunks = chunk_shape(old.shape, order, content.block_side())
-        storage = {"chunks": chunks, "compression": "gzip", "shuffle": old.shuffle}
-    dataset = file.create_dataset(old.name, old.shape, content.info.dtype, **storage)
+    filters = {"compression": "gzip", "shuffle": old.shuffle} if old.compression else {}
+    dataset = create_dataset(file, old.name, content, old.shape, order, **filters)
     for axis, scale in scales:
         dataset.dims[axis].attach_scale(scale)
     return dataset

@@ -46,7 +46,7 @@ def _load(path: Path) -> dict[str, Any]:
 def _load_version(path: Path, modified: int, size: int) -> dict[str, Any]:
     has_complex = _check_structure(path)
     with path.open("rb") as file:
-        # MATLAB may store doubles as small integers. Asking for the class undoes that, but drops imaginary parts.
+        # MATLAB may store doubles as small integers. `mat_dtype` undoes that, but drops imaginary parts.
         variables = scipy.io.loadmat(file, mat_dtype=True)
         if has_complex:
             stored = scipy.io.loadmat(file)
@@ -82,12 +82,13 @@ def _replaced(name: str, value: Any, arrays: Mapping[str, Any]) -> Any:
 
 
 def _check_structure(path: Path) -> bool:
-    """SciPy trusts each type and size that it reads, and crashes on a wrong one. True if an array is complex."""
+    """SciPy trusts each type and size, and crashes on a wrong one. Returns whether an array is complex."""
     data = memoryview(path.read_bytes())
     order = {b"IM": "<", b"MI": ">"}.get(bytes(data[_HEADER_BYTES - 2 : _HEADER_BYTES]))
     if order is None:
         raise InputError(f"{path} is not a MAT file of version 5 or later. Save it again with -v7 or -v7.3.")
-    return any([_check_element(kind, body, order) for kind, body in _elements(data[_HEADER_BYTES:], order)])
+    are_complex = [_check_element(*element, order) for element in _elements(data[_HEADER_BYTES:], order)]
+    return any(are_complex)
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:

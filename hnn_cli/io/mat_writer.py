@@ -10,10 +10,10 @@ import numpy as np
 
 from hnn_cli.cube import CubeInfo, Source
 from hnn_cli.io import mat5
-from hnn_cli.io.arrays import Validity, chunk_shape, split_arrays
+from hnn_cli.io.arrays import Validity, split_arrays
 from hnn_cli.io.axes import CUBE_AXES, stored_shape, usual_axes
 from hnn_cli.io.hdf5 import Hdf5Source
-from hnn_cli.io.hdf5_writer import fill, rewritten
+from hnn_cli.io.hdf5_writer import create_dataset, fill, open_for_writing, rewritten
 from hnn_cli.io.mat import V5, V73, LoadedSource
 from hnn_cli.io.record import RECORD_NAME, encode_record
 from hnn_cli.io.spool import Content
@@ -57,18 +57,15 @@ def _rewrite_loaded(path: Path, content: Content, like: LoadedSource) -> None:
         mat5.save(path, {**arrays, RECORD_NAME: encode_record(info)}, like.paths[0])
         return
     shutil.copyfile(like.paths[0], path)
-    with h5py.File(path, "r+") as file:
+    with open_for_writing(path) as file:
         _describe(file, [_put(file, name.replace(".", "/"), array) for name, array in arrays.items()], info)
 
 
 def _write_v73(path: Path, content: Content) -> None:
     info = content.info
     order = info.axes[::-1]
-    with h5py.File(path, "w", userblock_size=512) as file:
-        # Rows are the fastest axis here, so without chunks a strip of rows would be scattered bytes.
-        shape = stored_shape(info.shape, order)
-        chunks = chunk_shape(shape, order, content.block_side())
-        dataset = file.create_dataset(info.variable, shape, info.dtype, chunks=chunks)
+    with open_for_writing(path, header_bytes=512) as file:
+        dataset = create_dataset(file, str(info.variable), content, stored_shape(info.shape, order), order)
         fill([dataset], content, order, [Validity()])
         _describe(file, [dataset], info)
     with path.open("r+b") as header:

@@ -35,6 +35,7 @@ from hnn_cli.io.variables import Variable, choose_variables, recall_variables
 
 # The C library must not be entered by two threads at once.
 _LIBRARY = threading.RLock()
+_DEFAULT_FILL = float(netCDF4.default_fillvals["f8"])
 _AXIS_SIGNS = {
     "y": ("y", "latitude", "projection_y_coordinate", "grid_latitude", "degrees_north"),
     "x": ("x", "longitude", "projection_x_coordinate", "grid_longitude", "degrees_east"),
@@ -57,10 +58,16 @@ class NetcdfSource(FileSource):
 @contextmanager
 def open_netcdf(path: Path, mode: Any = "r", **options: Any) -> Iterator[Any]:
     """Hands over numbers as they are stored."""
-    with _LIBRARY, netCDF4.Dataset(path.absolute(), mode, **options) as file:
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
-        yield file
+    with _LIBRARY:
+        file = netCDF4.Dataset(path.absolute(), mode, **options)
+        try:
+            with file:
+                file.set_auto_maskandscale(False)
+                file.set_auto_chartostring(False)
+                yield file
+        finally:
+            # When closing fails, as on a full disk, netCDF4 tries again on a freed handle and crashes.
+            vars(netCDF4.Dataset)["_isopen"].__set__(file, 0)
 
 
 def all_variables(group: Any) -> dict[str, Any]:
@@ -130,15 +137,13 @@ def _validity(array: Any, dtype: np.dtype) -> Validity:
     if (
         dtype.kind == "f" and "_FillValue" not in attributes
     ):  # What the library leaves where nothing was written.
-        return replace(validity, markers=(*validity.markers, netCDF4.default_fillvals["f8"]))
+        return replace(validity, markers=(*validity.markers, _DEFAULT_FILL))
     return validity
 
 
 def _nodata(arrays: Sequence[Any], validity: Sequence[Validity]) -> float | None:
     nodata = shared_nodata(validity)
-    return (
-        None if nodata == netCDF4.default_fillvals["f8"] and "_FillValue" not in vars(arrays[0]) else nodata
-    )
+    return None if nodata == _DEFAULT_FILL and "_FillValue" not in vars(arrays[0]) else nodata
 
 
 def _coordinate(array: Any, place: int) -> Any:

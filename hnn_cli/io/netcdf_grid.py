@@ -1,6 +1,7 @@
 """Georeferencing in NetCDF: coordinates at pixel centres, and a variable that names their system."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ def read_grid(array: Any, y: Any, x: Any) -> Grid:
     """`y` and `x` are the coordinate variables, or None."""
     beside = array.group().variables
     named = (text(vars(array).get("grid_mapping")) or "").partition(":")[0].strip()
-    mapping = next((vars(beside[name]) for name in (named, MAPPING_NAME, "crs") if name in beside), {})
+    mapping: dict[str, Any] = next(
+        (vars(beside[name]) for name in (named, MAPPING_NAME, "crs") if name in beside), {}
+    )
     rows, cols = _spacing(y), _spacing(x)
     stated = _stated_transform(mapping)
     if rows is None or cols is None:
@@ -27,7 +30,10 @@ def read_grid(array: Any, y: Any, x: Any) -> Grid:
         # The attribute has all digits, but is left stale by programs that crop.
         if stated and np.allclose(stated, transform, rtol=0, atol=1e-6 * abs(cols[1])):
             transform = stated
-    return Grid(_system([mapping, vars(array), vars(array.group())]), transform)
+    system = _system([mapping, vars(array), vars(array.group())])
+    if system is None and "grid_mapping_name" in mapping:
+        system = _system_from_parameters(array)
+    return Grid(system, transform)
 
 
 def write_grid(file: Any, array: Any, info: CubeInfo) -> None:
@@ -92,3 +98,13 @@ def _system(places: list[Mapping[str, Any]]) -> str | None:
     from hnn_cli.io.gdal import crs_wkt
 
     return next(filter(None, map(crs_wkt, texts)), None)
+
+
+def _system_from_parameters(array: Any) -> str | None:
+    """GDAL knows how the parameters of each CF projection make a system."""
+    import rasterio
+
+    name = f'NETCDF:"{array.group().filepath()}":{array.group().path.rstrip("/")}/{array.name}'
+    with suppress(rasterio.RasterioIOError), rasterio.open(name) as dataset:
+        return dataset.crs.to_wkt() if dataset.crs else None
+    return None

@@ -90,6 +90,8 @@ def _rewrite(path: Path, content: Content, like: NetcdfSource) -> None:
     with open_netcdf(like.paths[0]) as old:
         fits = unchanged or info.dtype.kind == "f"  # Classic files lack most integer types.
         with open_netcdf(path, "w", format=old.data_model if fits else "NETCDF4") as file:
+            if file.data_model.startswith("NETCDF3"):
+                file.set_fill_off()  # Otherwise every entry is written twice.
             _copy_groups(old, file)
             arrays, copies = {}, []
             for name, source in all_variables(old).items():

@@ -1,4 +1,4 @@
-"""TIFFs that spread a cube over pages, as ImageJ, MATLAB and tifffile write them. GDAL sees only the first."""
+"""TIFFs that spread a cube over pages, as ImageJ, MATLAB and tifffile write them."""
 
 import logging
 import math
@@ -123,9 +123,10 @@ def _find_stack(file: Any) -> _Stack:
 
 def _infer_axes(path: Path, stack: _Stack) -> str:
     if "Q" in stack.labels and _may_start_with_rows(stack):
+        examples = "yxb or byx" if len(stack.shape) == 3 else "yxbt or tbyx"
         raise InputError(
             f"{path} holds an array of {describe_shape(stack.shape)} and does not say which axes are rows "
-            f"and cols. Give their order with --axes, such as {'yxb or byx' if len(stack.shape) == 3 else 'yxbt or tbyx'}."
+            f"and cols. Give their order with --axes, such as {examples}."
         )
     others = [axis for axis, label in enumerate(stack.labels) if label not in "YX"]
     dated = [axis for axis in others if stack.labels[axis] == "T"] or others[:-1]

@@ -1,6 +1,5 @@
 """Writes GeoTIFF and COG, always without loss."""
 
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,7 @@ import rasterio.shutil
 from rasterio.enums import ColorInterp
 
 from hnn_cli.cube import Band, CubeInfo, Source, Window
-from hnn_cli.io.axes import to_layers
+from hnn_cli.io.axes import from_layers, to_layers
 from hnn_cli.io.gdal import gdal_settings, gdal_window, muted_stderr, open_tiff, write_grid
 from hnn_cli.io.layers import flatten_layers, layer_record_keys
 from hnn_cli.io.record import RECORD_NAME, encode_record
@@ -46,10 +45,10 @@ def write(path: Path, content: Content, like: Source | None) -> None:
     layout = _choose_layout(content, model)
     with muted_stderr(), gdal_settings(GDAL_TIFF_INTERNAL_MASK=True):
         first = path.with_name("plain.part") if layout.cloud_optimised else path
-        checksums = _write_plain(first, content, layout, model)
+        _write_plain(first, content, layout, model)
         if layout.cloud_optimised:
             _copy_as_cog(first, path, layout)
-        _verify(path, checksums, content, layout)
+        _verify(path, content)
 
 
 def _hides_whole_pixels(content: Content) -> bool:
@@ -86,15 +85,11 @@ def _same_layers(old: CubeInfo, new: CubeInfo) -> bool:
     return old.bands == new.bands and (old.dates == new.dates or len(old.dates) == len(new.dates) == 1)
 
 
-def _write_plain(
-    path: Path, content: Content, layout: _Layout, model: TiffSource | None
-) -> dict[Window, int]:
-    """Returns a checksum of each window written."""
+def _write_plain(path: Path, content: Content, layout: _Layout, model: TiffSource | None) -> None:
     info = content.info
     blocks = (
         {"tiled": True, "blockysize": layout.tile[0], "blockxsize": layout.tile[1]} if layout.tile else {}
     )
-    checksums = {}
     with rasterio.open(
         path,
         "w",
@@ -124,8 +119,6 @@ def _write_plain(
             elif content.hidden:
                 dataset.write_mask(~hidden, window=gdal_window(window))
             dataset.write(layers, window=gdal_window(window))
-            checksums[window] = zlib.crc32(layers.data)
-    return checksums
 
 
 def _alpha(model: TiffSource, window: Window, hidden: np.ndarray) -> np.ndarray:
@@ -206,14 +199,21 @@ def _copy_as_cog(plain: Path, path: Path, layout: _Layout) -> None:
     )
 
 
-def _verify(path: Path, checksums: dict[Window, int], content: Content, layout: _Layout) -> None:
+def _verify(path: Path, content: Content) -> None:
     """GDAL reports no error for a write that fails while it closes the file, so read everything back."""
     with open_tiff(path) as dataset:
-        for window, checksum in checksums.items():
+        layers = dataset.indexes[: len(content.info.bands) * len(content.info.dates)]
+        has_alpha = dataset.count > len(layers)
+        for window in content.pieces(*dataset.block_shapes[0]):
             area = gdal_window(window)
-            intact = zlib.crc32(dataset.read(window=area).data) == checksum
-            if intact and content.hidden and not layout.alpha:
-                hidden = dataset.read_masks(1, window=area) == 0
-                intact = np.array_equal(hidden, content.hidden(window)[:, :, 0, 0])
+            found, meant = (
+                from_layers(dataset.read(layers, window=area), content.info),
+                content.values(window),
+            )
+            intact = ((found == meant) | (np.isnan(found) & np.isnan(meant))).all()
+            if intact and content.hidden and not has_alpha:
+                intact = (
+                    (dataset.read_masks(1, window=area) == 0) == content.hidden(window)[:, :, 0, 0]
+                ).all()
             if not intact:
                 raise OSError("it does not read back as written")

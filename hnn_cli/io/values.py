@@ -78,7 +78,7 @@ def _round(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def _neighbours(marker: np.generic) -> np.ndarray:
     """The values on either side of `marker`. At an end of the type's range, the inner one twice."""
-    dtype = marker.dtype
+    dtype: np.dtype = marker.dtype
     if dtype.kind == "f":
         # GDAL takes floats within a few steps of nodata for nodata too.
         step = max(abs(marker.item()) * 16 * float(np.finfo(dtype).eps), float(np.finfo(dtype).tiny))

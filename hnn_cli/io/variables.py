@@ -13,7 +13,9 @@ from hnn_cli.io.axes import describe_shape
 from hnn_cli.io.record import Record
 from hnn_cli.io.source import Request
 
-_LAYER_NAME = re.compile(r"mask|cloud_?prob|quality|flag|(^|_)(scl|b?qa\d*|qc|clm|cloud)($|_)", re.IGNORECASE)
+_LAYER_NAME = re.compile(
+    r"mask(?!ed)|cloud_?prob|clouds?$|quality|flag|(^|_)(scl|b?qa\d*|qc|clm)($|_)", re.IGNORECASE
+)
 _BAND_NAME = re.compile(
     r"(^|_)(b(and)?_?\d+a?|coastal|blue|green|red|red_?edge_?\d?|nir\d*|swir_?\d*)($|_)", re.IGNORECASE
 )
