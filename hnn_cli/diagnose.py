@@ -53,7 +53,7 @@ class Diagnosis:
             ):
                 self._extremes.add(float(str(extreme)))
         if not (self._scene.clouds and self._scene.clouds.rule):
-            self._outside_pixels += np.count_nonzero(patch.outside.all(axis=(2, 3)))
+            self._outside_pixels += int(np.count_nonzero(patch.outside.all(axis=(2, 3))))
 
     def warnings(self) -> list[str]:
         sample = np.concatenate(self._samples)
@@ -106,12 +106,12 @@ class Diagnosis:
             names = [date_label(dates, index).removeprefix("date ") for index in step.dates]
             flags = [f"--offset {span}={step.size:g}" for span in step.spans(names)]
             yield (
-                f"There is a step in level: values are about {step.size:g} higher on {self._dates(step.dates)}, "
-                f"as when Sentinel-2 adds its offset. If so, add {' '.join(flags[:4])}{' …' * (len(flags) > 4)}"
+                f"There is a step in level: values are about {step.size:g} higher on "
+                f"{self._dates(step.dates)}, as when Sentinel-2 adds its offset. If so, add {' '.join(flags)}"
             )
             return
         if (len(scene.info.bands) > 1 or scene.clouds) and len(bright := found.overcast()):
-            way_out = "leave it out with --exclude" if scene.is_files else "choose another band with --qa"
+            way_out = "leave it out with --exclude" if scene.is_files else "hide more with --qa-classes"
             yield (
                 f"Marked clear, but far brighter than the other dates: {self._dates(bright)}. If that is "
                 f"overcast and not snow, give a mask that hides it with --mask, or {way_out}."
@@ -125,9 +125,10 @@ class Diagnosis:
         way_out = ", and --exclude leaves a date out" if self._scene.is_files else ""
         for end, steps in ends.items():
             if len(steps):
+                which = f"The {end} {'date is' if len(steps) == 1 else 'dates are'}"
                 yield (
-                    f"The {end} {'date is' if len(steps) == 1 else 'dates are'} wholly cloudy ({self._dates(steps)}), "
-                    f"with clear dates on one side only to go by. --filled-mask marks what is guessed{way_out}."
+                    f"{which} wholly cloudy ({self._dates(steps)}), with clear dates on one side only "
+                    f"to go by. --filled-mask marks what is guessed{way_out}."
                 )
 
 
@@ -138,7 +139,7 @@ def _stands_apart(sample: np.ndarray, marker: float) -> bool:
 
 
 def _has_black_pixels(sample: np.ndarray) -> bool:
-    """Whether pixels that are 0 in every band far outnumber the nearly black ones, which dark ground would bring."""
+    """Whether pixels that are 0 in every band far outnumber the nearly black ones of dark ground."""
     counts = np.count_nonzero(np.isfinite(sample), axis=1)
     zeros = np.count_nonzero(sample == 0, axis=1)
     brightest = np.fmax.reduce(np.abs(sample), axis=1)

@@ -53,7 +53,7 @@ class PixelMap:
 def void_pixels(missing: np.ndarray) -> np.ndarray:
     """The (rows, cols) pixels that are missing in every band and date."""
     first = missing[:, :, 0, 0]
-    return missing.all(axis=(2, 3)) if first.any() else np.zeros_like(first)
+    return np.asarray(missing.all(axis=(2, 3))) if first.any() else np.zeros_like(first)
 
 
 def find_outside(missing: np.ndarray) -> np.ndarray:
@@ -106,12 +106,12 @@ def _squares(flags: np.ndarray, size: int, join: np.ufunc = np.minimum) -> np.nd
 
 
 def _telling_area(void: PixelMap) -> float:
-    """How many void pixels it takes to rule out chance, going by how often a valid pixel's neighbour is void."""
+    """How many void pixels rule out chance, going by how often a valid pixel's neighbour is void."""
     lonely = pairs = 0
     for _, flags in void.strips():
         for near, far in (flags[:, :-1], flags[:, 1:]), (flags[:-1], flags[1:]):
-            lonely += np.count_nonzero(~near & far)
-            pairs += near.size - np.count_nonzero(near)
+            lonely += int(np.count_nonzero(~near & far))
+            pairs += near.size - int(np.count_nonzero(near))
     return math.log(_CHANCE) / math.log(lonely / (pairs + 1)) if lonely else 0.0
 
 
@@ -141,7 +141,7 @@ def _strip_depths(void: PixelMap, telling: float) -> list[np.ndarray]:
 def _is_scan_line(void_lines: np.ndarray, thickness: int) -> bool:
     """Whether gaps as thick as a strip run parallel to it inside the scene, which makes it one of them."""
     edges = np.flatnonzero(np.diff(void_lines))[int(void_lines[0]) :]
-    return np.count_nonzero(np.diff(edges)[::2] >= thickness) >= 2
+    return int(np.count_nonzero(np.diff(edges)[::2] >= thickness)) >= 2
 
 
 def _evened(depth: np.ndarray) -> np.ndarray:
@@ -210,7 +210,7 @@ def _opened(void: PixelMap, strip: Window, size: int) -> np.ndarray:
 
 
 def _with_inlets(void: PixelMap, cores: PixelMap, strip: Window) -> np.ndarray:
-    """Adds the ragged edge of the wide areas, such as a coast's inlets, but not the gaps that run into them."""
+    """Adds the wide areas' ragged edge, such as a coast's inlets, but not the gaps that run into them."""
     from scipy import ndimage
 
     around = strip.grown(2 * WIDE, void.whole)

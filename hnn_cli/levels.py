@@ -24,7 +24,7 @@ class Step:
 
 class Levels:
     def __init__(self, sample: np.ndarray) -> None:
-        """`sample` is (pixels, bands, dates), NaN where not observed. Dates that are mostly hidden are not judged."""
+        """`sample` is (pixels, bands, dates), NaN where not observed. Mostly hidden dates are not judged."""
         counts = np.count_nonzero(np.isfinite(sample), axis=0).min(axis=0, initial=len(sample))
         self._all_dates = sample.shape[2]
         self._clear = counts / max(1, counts.max())
@@ -48,7 +48,9 @@ class Levels:
         raised = floor - np.percentile(floor, 10, method="lower") > 0.7 * size
         dates = self._lasting_step(raised, size)
         if dates is None:
-            dates = self._dates[[i for i in np.flatnonzero(raised) if self._is_shifted(i, raised, size)]]
+            dates = self._dates[
+                [i for i in np.flatnonzero(raised).tolist() if self._is_shifted(i, raised, size)]
+            ]
         return Step(dates, size) if len(dates) else None
 
     def overcast(self) -> np.ndarray:
@@ -83,7 +85,7 @@ class Levels:
         return None
 
     def _is_shifted(self, index: int, raised: np.ndarray, size: float) -> bool:
-        """Whether one date is a neighbour plus the offset, in dark and bright ground and in most bands alike."""
+        """Whether a date is a neighbour plus the offset, on dark and bright ground and in most bands."""
         others = np.flatnonzero(~raised)
         for other in others[np.argsort(np.abs(others - index), kind="stable")[:2]]:
             rises = np.array(

@@ -57,7 +57,7 @@ class Stretch:
 
 
 def false_colour_bands(info: CubeInfo, wanted: str | None = None) -> list[int]:
-    """The bands to show as red, green and blue. `wanted` is three names or numbers from 1, or one for grey."""
+    """The bands for red, green and blue. `wanted` is three names or numbers from 1, or one for grey."""
     if wanted:
         parts = [part.strip() for part in wanted.split(",")]
         found = [band for part in parts if (band := find_band(info, part)) is not None]

@@ -1,7 +1,7 @@
 """Everything between the command line and pixels: which entries are observed, to be filled, or outside."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +17,7 @@ from hnn_cli.io.dates import date_label
 from hnn_cli.io.layout import Layout, open_layout
 from hnn_cli.io.mask_choice import wants_quality
 from hnn_cli.io.masks import Marks
-from hnn_cli.io.names import listing, writable_name
+from hnn_cli.io.names import writable_name
 from hnn_cli.io.offsets import parse_offsets
 from hnn_cli.io.series import FileSeries
 from hnn_cli.io.values import as_stored, find_missing
@@ -28,7 +28,7 @@ __all__ = ["Patch", "Scene", "SceneOptions", "open_scene"]
 # A quality band is often coarser than the image, and overhangs the swath by up to this many pixels.
 _SWATH_RIM = 3
 _STRIP_ENTRIES = 2**24
-_AXIS_NAMES = {"y": "rows", "x": "cols", "b": "bands", "t": "dates"}
+_MOST_NAMED_BANDS = 15
 
 
 @dataclass(frozen=True)
@@ -87,15 +87,13 @@ class Scene:
         path = writable_name(path)
         return path.with_name(f"{path.stem}.{label}{path.suffix}")
 
-    def check_writable(
-        self, outputs: Outputs, path: Path, info: CubeInfo | None = None, layer: bool = False
-    ) -> None:
-        self.source.check_writable(outputs, Path(path), info or self.info)
+    def check_writable(self, outputs: Outputs, path: Path, info: CubeInfo) -> None:
+        self.source.check_writable(outputs, Path(path), info)
 
     def create(
         self, outputs: Outputs, path: Path, info: CubeInfo, layer: bool = False
     ) -> AbstractContextManager[Sink]:
-        """Mirrors the input's layout. A `layer`, such as the filled mask, goes without the input's quality band."""
+        """Mirrors the input's layout. A `layer`, such as the filled mask, goes without its quality band."""
         return self.source.create(outputs, Path(path), info, layer)
 
     def _block(self, window: Window) -> Block:
@@ -121,26 +119,18 @@ class Scene:
         )
         return footprint.outside_of(void)
 
-    def _reading(self, series: bool) -> list[str]:
-        info = self.info
+    def _reading(self, series: bool) -> Iterator[str]:
+        info, facts = self.info, []
         if isinstance(self.source, FileSeries):
-            origin = f"{len(self.source.members)} {info.format} files"
-        else:
-            variable = f" variable {info.variable}," if info.variable else ""
-            origin = (
-                f"{info.format},{variable} stored as {', '.join(_AXIS_NAMES[axis] for axis in info.axes)}"
-            )
-        names = [band.name for band in info.bands if band.name]
-        bands = _counted(len(info.bands), "band") + (f" ({listing(names)})" if 0 < len(names) <= 15 else "")
-        dates = f" × {len(info.dates)} dates" if len(info.dates) > 1 else ""
-        if dates and all(info.dates):
-            dates += f" ({date_label(info.dates, 0)} to {date_label(info.dates, -1)})"
-        notes = [f"Read as {info.rows} rows × {info.cols} cols × {bands}{dates} of {info.dtype}: {origin}."]
-        if series and not dates and not self.is_files and len(info.bands) > 1:
-            notes.append(
-                f"There is one date. If the bands are dates, add --axes {info.axes.replace('b', 't')}."
-            )
-        return notes
+            facts.append(f"{len(self.source.members)} {info.format} files")
+        if 0 < len(names := [band.name for band in info.bands if band.name]) <= _MOST_NAMED_BANDS:
+            facts.append(f"bands {', '.join(names)}")
+        if len(info.dates) > 1 and all(info.dates):
+            facts.append(f"dates from {date_label(info.dates, 0)} to {date_label(info.dates, -1)}")
+        if facts:
+            yield f"Found {'; '.join(facts)}."
+        if series and len(info.dates) == 1 and len(info.bands) > 1 and not self.is_files:
+            yield f"There is one date. If the bands are dates, add --axes {info.axes.replace('b', 't')}."
 
 
 def open_scene(inputs: Sequence[str], options: SceneOptions, series: bool) -> Scene:
@@ -183,10 +173,6 @@ def _with_nodata(info: CubeInfo, nodata: float | None) -> CubeInfo:
     if info.nodata is not None or as_stored(nodata, info.dtype) is None:
         return info
     return replace(info, nodata=nodata)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _check(options: SceneOptions) -> None:

@@ -50,7 +50,7 @@ class Axis:
         return low >= -sliver and high <= self.source + sliver
 
     def returning(self, part: slice) -> tuple[np.ndarray, int]:
-        """For the source pixels whose middle lies in this part of the target: where in it, and the first of them."""
+        """Where the middles of source pixels lie in this part of the target, and the first such pixel."""
         sources, first, count = np.unique(self.indices(), return_index=True, return_counts=True)
         middle = first + count // 2
         taken = (sources >= 0) & (sources < self.source) & (middle >= part.start) & (middle < part.stop)
@@ -122,7 +122,7 @@ class Placement:
         return _taken(block, rows - top, cols - left)
 
     def back(self, window: Window, block: Block) -> tuple[Window, Block]:
-        """The part of the source, perhaps none, that a target window gives. The target must be at least as fine."""
+        """The part of the source, perhaps none, in a window of a target that is at least as fine."""
         if self.is_same:
             return window, block
         (rows, top), (cols, left) = (

@@ -103,7 +103,7 @@ def _parse(text: str, day_first: bool) -> datetime | None:
     try:
         # What is left out is taken from the default, so two defaults show whether the date is complete.
         date, check = (
-            parser.parse(text, datetime(year, step, step), dayfirst=day_first, tzinfos=_offset)
+            parser.parse(text, default=datetime(year, step, step), dayfirst=day_first, tzinfos=_offset)
             for year, step in ((2000, 1), (2004, 3))
         )
     except (ValueError, OverflowError, ArithmeticError):

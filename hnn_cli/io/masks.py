@@ -93,7 +93,7 @@ class Clouds:
 
 
 def open_masks(patterns: Sequence[str], info: CubeInfo, resample: bool = False) -> Clouds:
-    """Plain masks on the grid of a cube. With `resample` they may come from another scene, of any size and length."""
+    """Plain masks on a cube's grid. With `resample` they may be another scene's, of any size and number."""
     masks = [open_mask(name, SceneOptions(), info) for name in read_names(find_masks(patterns))]
     slots = [Slot(Name(Path(), date=date), {Path(): info}, step) for step, date in enumerate(info.dates)]
     try:
@@ -170,8 +170,9 @@ def _check_cover(pairs: Pairs, slots: Sequence[Slot]) -> None:
         for path, info in images.items():
             if not _placement(mask, info).is_covered:
                 raise InputError(
-                    f"The mask {mask.name.path} does not cover {path}: its shape and transform give a grid of "
-                    f"{describe_grid(mask.source.info)}, not {describe_grid(info)}. Give --mask one that does."
+                    f"The mask {mask.name.path} does not cover {path}: by shape and transform, "
+                    f"its grid is {describe_grid(mask.source.info)}, not {describe_grid(info)}. "
+                    "Give --mask one that does."
                 )
 
 

@@ -20,7 +20,8 @@ def _word(pattern: str) -> re.Pattern[str]:
 
 _COLOURS = ("coastal", "blue", "green", "red", "rededge", "nir", "swir", "lwir", "tir", "thermal", "pan")
 _BAND = _word(
-    rf"(?:(?:sr|st|toa|fre|sre)_)?b(?:and)?_?\d{{1,3}}a?(?:_vcid_\d)?|red_edge_?\d?|(?:{'|'.join(_COLOURS)})\d*"
+    rf"(?:(?:sr|st|toa|fre|sre)_)?b(?:and)?_?\d{{1,3}}a?(?:_vcid_\d)?|red_edge_?\d?"
+    rf"|(?:{'|'.join(_COLOURS)})\d*"
 )
 _SENSOR = _word(r"[ls]30|s2[a-d]?|sentinel-?2[a-d]?|l[cotem]?0?[4-9]|landsat-?\d|m[oy]d\d\d\w\w")
 _PRESETS = {preset: _word("|".join(rule.names)) for preset, rule in QA_RULES.items()}
@@ -28,8 +29,8 @@ _MASK = _word(r"(?:cloud|shadow|c)?masks?|clouds?|shadows?|cld|qa|quality")
 # Layers that providers ship beside the bands, and that are neither to be restored nor cloud masks.
 _SIDE = _word(
     r"qa_radsat|radsat_qa|(?:sr_)?qa_aerosol|sr_aerosol(?:_qa)?|sr_cloud_qa|sr_atmos_opacity|qa[12]0|msk_\w+"
-    r"|st_(?:qa|[tud]rad|atran|emis|emsd|cdist)|(?:edg|sat|mg2|ia[ob]|dfp|atb)_r\d|[sv][az]a|aot|wvp|cldprb|snwprb"
-    r"|tci(?:_[rgb])?|pvi|visual|thumb(?:nail)?|preview|quicklook|qkl"
+    r"|st_(?:qa|[tud]rad|atran|emis|emsd|cdist)|(?:edg|sat|mg2|ia[ob]|dfp|atb)_r\d"
+    r"|[sv][az]a|aot|wvp|cldprb|snwprb|tci(?:_[rgb])?|pvi|visual|thumb(?:nail)?|preview|quicklook|qkl"
 )
 _RESOLUTION = _word(r"r?(\d\d)m|(?<=clm_)r(\d)")
 
@@ -60,7 +61,7 @@ class Name:
 
 
 def read_names(paths: Sequence[Path], among: Sequence[Path] = ()) -> list[Name]:
-    """Words that `paths` and `among` all have, such as "cloud" in cloud_2020.tif, do not make a file a mask."""
+    """A word that all of `paths` and `among` have, as in cloud_2020.tif, does not make a file a mask."""
     root = common_folder([*paths, *among])
     texts = [_relative_text(path, root) for path in (*paths, *among)]
     shared = frozenset.intersection(*map(_words, texts))

@@ -77,13 +77,13 @@ def pair_masks(masks: Sequence[Mask], slots: Sequence[Slot], info: CubeInfo) -> 
 
 def _require(fits: bool, mask: Mask, info: CubeInfo) -> None:
     if not fits:
-        shapes = [
-            [length for length in shape[:2]] + [n for n in shape[2:] if n > 1]
-            for shape in (mask.source.info.shape, info.shape)
-        ]
+        own, wanted = (
+            describe_shape([cube.rows, cube.cols, *(length for length in cube.shape[2:] if length > 1)])
+            for cube in (mask.source.info, info)
+        )
         raise InputError(
-            f"The mask {mask.name.path} has the shape {describe_shape(shapes[0])} and the input "
-            f"{describe_shape(shapes[1])}. Give --mask one layer, one for each date, or the input's full shape."
+            f"The mask {mask.name.path} has the shape {own} and the input {wanted}. "
+            "Give --mask one layer, one for each date, or the input's full shape."
         )
 
 
@@ -140,7 +140,7 @@ def _by_likeness(masks: Sequence[Mask], slots: Sequence[Slot]) -> Pairs:
 
 
 def _without_dates(masks: list[Mask], slots: Sequence[Slot]) -> Pairs:
-    """Single layers that cannot be paired by date: a sequence of them, or a few that all hold on every date."""
+    """Single layers that cannot be paired by date: a sequence, or a few that all hold on every date."""
     paths = [mask.name.path for mask in masks]
     is_sequence = are_numbered(paths) or all(mask.name.date for mask in masks)
     if min(len(masks), len(slots)) < 2 or not (is_sequence or len(masks) == len(slots)):

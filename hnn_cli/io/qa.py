@@ -23,7 +23,7 @@ def rule_for(preset: str | None, options: SceneOptions) -> QaRule | None:
 
 
 def decode(values: np.ndarray, rule: QaRule) -> tuple[np.ndarray, np.ndarray]:
-    """Cloud and outside. A band that was exported as floats has NaN where it says nothing, which is outside."""
+    """Cloud and outside. A band exported as floats has NaN where it says nothing, which is outside."""
     outside = np.zeros(values.shape, bool)
     if values.dtype.kind == "f":
         outside = ~(np.abs(values) < 2**62)

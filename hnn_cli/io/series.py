@@ -163,7 +163,8 @@ def _common_grid(sheets: Sequence[Sheet], align: bool) -> CubeInfo:
                 raise GridError("lies on other ground by its transform")
         except GridError as error:
             raise InputError(
-                f"The grids differ: {compared} {error}. Put it on the same grid, or leave it out with --exclude."
+                f"The grids differ: {compared} {error}. "
+                "Put it on the same grid, or leave it out with --exclude."
             ) from None
         if not (placement.is_same or align):
             fix = (
@@ -173,7 +174,8 @@ def _common_grid(sheets: Sequence[Sheet], align: bool) -> CubeInfo:
             )
             raise InputError(
                 f"The grids differ in size or transform: {compared} has {describe_grid(info)}, not "
-                f"{describe_grid(usual)}. Add --align to place the files by their georeferencing, or choose with {fix}."
+                f"{describe_grid(usual)}. Add --align to place the files by their georeferencing, "
+                f"or choose among them with {fix}."
             )
         differ |= not placement.is_same
     return enclosing([sheet.file.info for sheet in sheets]) if differ else usual

@@ -1,5 +1,8 @@
 """Turns the files, folders, globs and lists that a user names into the files that they stand for."""
 
+# The tests in os.path answer False where those of pathlib raise, as for a locked folder or an overlong name.
+# ruff: noqa: PTH110, PTH111, PTH112, PTH113
+
 import glob
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,7 +19,7 @@ MOST_FILES = 100_000
 
 
 def expand(pattern: str) -> list[Path]:
-    """The cube files of a folder or glob, or the one file named. A path that exists is never taken for a glob."""
+    """The cube files of a folder or glob, or the one file named. A path that exists is never a glob."""
     path = Path(pattern)
     if os.path.isdir(path):
         found = _limited(_cubes_in(path), pattern)

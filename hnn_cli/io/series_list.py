@@ -132,9 +132,9 @@ def _is_date(text: str) -> bool:
 def _listed_file(text: str, place: str, listing: Path) -> Path:
     if not text:
         raise InputError(f"{place} names no file. Add one, or remove the line.")
-    spellings = [Path(os.path.expanduser(spelling)) for spelling in (text, text.replace("\\", "/"))]
+    spellings = [Path(spelling) for spelling in (text, text.replace("\\", "/"))]
     for path in (*(listing.parent / spelling for spelling in spellings), *spellings):
-        if os.path.isfile(path):
+        if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises for an overlong name)
             return path
     raise InputError(f"{place} names {text}, which does not exist. Paths count from the list's folder.")
 

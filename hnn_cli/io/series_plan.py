@@ -75,13 +75,13 @@ def _with_band(sheet: Sheet, band: str) -> Sheet:
 
 
 def _labelled(sheets: list[Sheet]) -> list[Sheet]:
-    """Names the bands that `names` does not know, such as ndvi and evi, by the words that recur on every date."""
+    """Names bands that are not known, such as ndvi and evi, by the words that recur on most dates."""
     sheets = [sheet if len(sheet.file.info.bands) == 1 else _with_band(sheet, "") for sheet in sheets]
     by_date = defaultdict(list)
     for index, sheet in enumerate(sheets):
         if sheet.name.date and len(sheet.file.info.bands) == 1:
             by_date[sheet.name.date, sheet.name.sensor].append(index)
-    labels = {}
+    labels: dict[int, str] = {}
     for indices in by_date.values():
         common = frozenset.intersection(*(sheets[index].name.words for index in indices))
         labels |= {
@@ -98,7 +98,7 @@ def _labelled(sheets: list[Sheet]) -> list[Sheet]:
 
 
 def _renumbered(sheets: list[Sheet], notes: list[str]) -> list[Sheet]:
-    """Matches bands by what they measure, since B05 is near-infrared in one sensor and red edge in the next."""
+    """Matches bands by what they measure: B05 is near-infrared in one sensor and red edge in the next."""
     sensors = {sheet.name.sensor for sheet in sheets}
     tables = {}
     if {"L30", "S30"} <= sensors and all(sheet.name.path.name.startswith("HLS") for sheet in sheets):
@@ -223,7 +223,7 @@ def _check_bands(acquisitions: list[list[Sheet]]) -> None:
             )
         if count != usual or ("" in keys and labels):
             raise InputError(
-                f"{first.name.path} and {model.name.path} differ in their bands, of which they have {count} and "
+                f"The band counts differ: {first.name.path} has {count} bands and {model.name.path} has "
                 f"{usual}. Choose the shared ones with --bands, or leave the odd file out with --exclude."
             )
         names, usual_names = band_names(first.file.info), band_names(model.file.info)

@@ -1,4 +1,4 @@
-"""One file as a scene sees it: the bands to restore, in the order of their dates, with the rest kept aside."""
+"""One file as a scene sees it: the bands to restore, in order of date, with the rest kept aside."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -93,7 +93,7 @@ class CubeFile:
 
     @contextmanager
     def create(self, outputs: io.Outputs, path: Path, info: CubeInfo, layer: bool) -> Iterator[Sink]:
-        """A `layer` describes the image, as the filled mask does, and so goes without the bands kept aside."""
+        """A `layer`, such as the filled mask, describes the image and goes without the bands kept aside."""
         source, layers = self.image.source, self.image.layers
         if self.image.is_whole or info.shape != self.info.shape:
             with io.create_cube(outputs, path, info, source) as sink:
