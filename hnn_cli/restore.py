@@ -136,13 +136,6 @@ def fill(
     return restored
 
 
-def denoise(
-    values: np.ndarray, settings: SolverSettings, model: SceneModel, on_step: OnStep = ignore_step
-) -> Restored:
-    """The estimate covers missing entries too."""
-    return fill("denoise", values, None, settings, model, on_step)
-
-
 def estimate_noise(samples: Iterable[np.ndarray], model: SceneModel) -> np.ndarray:
     """The noise of a whole scene, (bands, dates): the median of what hnn-plus finds in windows of it."""
     found = [_solve("denoise", sample, SolverSettings(), model, ignore_step).noise for sample in samples]
@@ -163,7 +156,7 @@ def working_bytes(task: Task, settings: SolverSettings, shape: tuple[int, ...]) 
     return 4 * rows * cols * (cubes * channels + 30) + 500 * channels**2 + (32 << 20)
 
 
-def origins(task: Task, observed: np.ndarray, outside: np.ndarray, restored_values: np.ndarray) -> np.ndarray:
+def origins(observed: np.ndarray, outside: np.ndarray, restored_values: np.ndarray) -> np.ndarray:
     """The `Origin` of every entry."""
     origin = np.full(restored_values.shape, Origin.FILLED, np.uint8)
     origin[:, :, ~observed.any(0).any(0)] = Origin.FROM_OTHER_DATES

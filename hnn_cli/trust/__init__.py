@@ -1,0 +1,105 @@
+"""How far a fill can be trusted, with no ground truth: hide observed entries, restore them, and compare."""
+
+from dataclasses import astuple, dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from hnn_cli import restore
+from hnn_cli.core.interpolate import time_weights
+from hnn_cli.core.result import OnStep, ignore_step
+from hnn_cli.restore import SceneModel
+from hnn_cli.settings import SolverSettings, Task
+from hnn_cli.trust import holdout
+
+
+@dataclass(frozen=True)
+class Check:
+    """Sums that add up over tiles. Each array is (bands, dates)."""
+
+    count: np.ndarray
+    """The entries that were hidden and restored."""
+    gaps: np.ndarray
+    """The real gaps whose error could be estimated."""
+    squares: np.ndarray
+    """The squared errors expected in those gaps, in the data's units."""
+    plain_squares: np.ndarray
+
+    def __add__(self, other: "Check") -> "Check":
+        return Check(*(own + theirs for own, theirs in zip(astuple(self), astuple(other), strict=True)))
+
+    def pooled(self, by: Literal["band", "date"] | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The entries hidden, the expected RMSE and that of plain interpolation; NaN where unknown."""
+        axis = {"band": 1, "date": 0, None: None}[by]
+        count, gaps, squares, plain_squares = (np.asarray(field.sum(axis)) for field in astuple(self))
+        gaps = np.where(gaps, gaps, np.nan)
+        return count, np.sqrt(squares / gaps), np.sqrt(plain_squares / gaps)
+
+
+def _lost_date_variances(cube: np.ndarray, model: SceneModel) -> np.ndarray:
+    """For each channel, the error of interpolating its band in time, found by leaving out each date."""
+    channels = model.channels
+    seen = np.isfinite(cube).any((0, 1))
+    variances = np.full(cube.shape[2], np.nan)
+    for band in np.unique(channels.band[~seen]):
+        dates = np.flatnonzero(seen & (channels.band == band))
+        total, count = 0.0, 0
+        for left_out in dates if len(dates) > 1 else ():
+            others = dates[dates != left_out]
+            weights = time_weights(channels.day[others], channels.day[left_out])
+            error = cube[..., others[weights > 0]] @ weights[weights > 0] - cube[..., left_out]
+            total, count = total + np.nansum(error**2), count + np.isfinite(error).sum()
+        variances[channels.band == band] = total / count if count else np.nan
+    return variances
+
+
+def check(
+    task: Task,
+    values: np.ndarray,
+    outside: np.ndarray | None,
+    settings: SolverSettings,
+    model: SceneModel,
+    seed: int = 0,
+    on_step: OnStep = ignore_step,
+) -> tuple[Check, np.ndarray]:
+    """The expected errors of `restore.fill`, summed and as a standard error for each entry that it fills.
+
+    The standard error is NaN elsewhere, and where there was nothing to measure it on. `values` stay as they are.
+    """
+    from hnn_cli.trust.calibration import ErrorModel, roughness_classes
+
+    cube = values.reshape(*values.shape[:2], -1)
+    observed = np.isfinite(cube)
+    gaps = ~observed
+    if outside is not None:
+        gaps &= ~np.broadcast_to(outside, values.shape).reshape(cube.shape)
+    hidden = holdout.choose(observed, gaps, seed)
+    pooled = np.broadcast_to(model.statistics.over_dates().deviation, values.shape[2:]).ravel()
+    spread = np.where(pooled > 0, pooled, 1).astype(np.float32)
+
+    def trial(settings: SolverSettings, on_step: OnStep) -> ErrorModel:
+        reduced = np.where(hidden, np.float32(np.nan), cube).reshape(values.shape)
+        estimate = restore.fill(task, reduced, outside, settings, model, on_step).values.reshape(cube.shape)
+        roughness = roughness_classes(estimate, spread)
+        estimate -= cube
+        estimate /= spread
+        return ErrorModel(estimate, hidden, observed & ~hidden, roughness)
+
+    plain_settings = replace(settings, method="interpolate", device="cpu")
+    models = [trial(settings, on_step), trial(plain_settings, ignore_step)] if hidden.any() else []
+    seen, lost = observed.any((0, 1)), _lost_date_variances(cube, model)
+    variance = np.empty(cube.shape, np.float32)
+    sums = []
+    # Plain interpolation goes first, so that the variances left at the end are the method's.
+    for fitted in reversed(models or [None, None]):
+        variance[:] = np.where(seen, np.nan, lost)
+        for channel, expected in fitted.variances(observed) if fitted else ():
+            if seen[channel]:
+                variance[..., channel] = expected * float(spread[channel]) ** 2
+        variance[~gaps] = np.nan
+        sums.append(np.nansum(variance, (0, 1), np.float64))
+    totals = hidden.sum((0, 1)), np.isfinite(variance).sum((0, 1)), sums[1], sums[0]
+    return (
+        Check(*(total.reshape(values.shape[2:]) for total in totals)),
+        np.sqrt(variance, out=variance).reshape(values.shape),
+    )

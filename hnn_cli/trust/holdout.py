@@ -1,0 +1,56 @@
+"""Chooses the observed entries that a check hides: the real gaps, moved elsewhere."""
+
+import numpy as np
+
+HIDDEN_SHARE = 0.1
+"""Of the observed entries. More would make the check's problem harder than the real one."""
+MOST_COPIES = 32
+
+
+def equal_masks(masks: np.ndarray) -> list[list[int]]:
+    """The channels of a (rows, cols, channels) mask, grouped by their pattern."""
+    groups: dict[bytes, list[int]] = {}
+    for channel, packed in enumerate(np.moveaxis(np.packbits(masks, 1), 2, 0)):
+        groups.setdefault(packed.tobytes(), []).append(channel)
+    return list(groups.values())
+
+
+def _is_scattered(gaps: np.ndarray) -> bool:
+    """Whether a gap says little about its neighbours, in both directions."""
+    chance = 2 * gaps.mean() * (1 - gaps.mean())
+    return all(np.mean(gaps != np.roll(gaps, 1, axis)) > 0.6 * chance for axis in (0, 1))
+
+
+def _thinned(hidden: np.ndarray, wanted: int, cell: int, rng: np.random.Generator) -> np.ndarray:
+    """Keeps whole square cells, drawn at random, until they hold the wanted number of entries."""
+    y, x = np.ogrid[: hidden.shape[0], : hidden.shape[1]]
+    cells = y // cell * (hidden.shape[1] // cell + 1) + x // cell
+    turn = rng.permutation(cells.max() + 1)[cells]
+    return hidden & (turn <= np.partition(turn[hidden], wanted - 1)[wanted - 1])
+
+
+def choose(observed: np.ndarray, gaps: np.ndarray, seed: int) -> np.ndarray:
+    """What to hide, for (rows, cols, channels) masks.
+
+    Every channel takes the same shifts, so that gaps which the channels share stay shared.
+    """
+    rng = np.random.default_rng(seed)
+    rows, cols = observed.shape[:2]
+    shifts = (rng.uniform(0.1, 0.9, (MOST_COPIES, 2)) * (rows, cols)).astype(int)
+    hidden = np.zeros_like(observed)
+    for group in equal_masks(np.concatenate([observed, gaps])):
+        seen, real = observed[..., group[0]], gaps[..., group[0]]
+        wanted = int(np.ceil(HIDDEN_SHARE * seen.sum()))
+        if seen.sum() < 2 or not real.any():
+            continue
+        moved = np.zeros_like(seen)
+        for shift in shifts:
+            moved |= np.roll(real, shift, (0, 1)) & seen
+            if moved.sum() >= wanted / 2:
+                break
+        if moved.sum() > wanted:
+            cell = 1 if _is_scattered(real) else int(np.clip(min(rows, cols) // 6, 1, 48))
+            moved = _thinned(moved, wanted, cell, rng)
+        if moved.sum() < seen.sum():
+            hidden[..., group] = moved[..., None]
+    return hidden
