@@ -1,0 +1,12 @@
+# Running times, and PSNR against time. Run it on an otherwise idle machine.
+experiment: running-time
+title: Running time
+cubes: [bay_area, pavia_centre, jizzakh_mountain, jizzakh_urban]
+cases: 6
+rates: 5%
+dates: 9
+methods: [interpolate, snn, tnn, ctv, tctv, hnn, hnn-fast, hnn-plus]
+solver: paper
+convention: paper
+quick:
+  crop: 20x20x64

@@ -1,0 +1,80 @@
+"""A problem is a clean cube and one way to degrade it. It is a row of a table."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from hnn_cli import io
+from hnn_cli.cube import Block, CubeInfo
+from hnn_cli.degrade.gaps import draw_gaps
+from hnn_cli.degrade.noise import add_noise
+from hnn_cli.degrade.specs import CASES, GapSpec
+from hnn_cli.errors import InputError
+from hnn_cli.experiments.spec import Experiment
+from hnn_cli.experiments.subjects import Inputs, Subject, load_subjects
+from hnn_cli.settings import Task
+
+
+@dataclass(frozen=True)
+class Problem:
+    subject: Subject
+    task: Task
+    amount: float
+    """The noise case, the sampling rate or the number of dates."""
+    seed: int
+
+    @property
+    def label(self) -> str:
+        return self._spelt(denoise="case {:g}", inpaint="{:g}%", decloud="{:g} dates")
+
+    @property
+    def name(self) -> str:
+        """The stem of its exported input, and of the results that other programs make from that."""
+        return self.subject.name + self._spelt(denoise="_case{:g}", inpaint="_sr{:g}", decloud="_dates{:g}")
+
+    @property
+    def caption(self) -> str:
+        return f"{self.subject.caption}, {self.label}"
+
+    @property
+    def clean(self) -> np.ndarray:
+        return self.subject.clean[..., : int(self.amount) if self.task == "decloud" else None]
+
+    @property
+    def info(self) -> CubeInfo:
+        return replace(self.subject.info, dates=self.subject.info.dates[: self.clean.shape[3]])
+
+    def degraded(self) -> np.ndarray:
+        """A new array, with NaN for the hidden entries."""
+        clean, clouds = self.clean, self.subject.clouds
+        if self.task == "denoise":
+            return add_noise(clean, CASES[int(self.amount)], self.seed)
+        if clouds is None:
+            return np.where(draw_gaps(clean, GapSpec(self.amount), self.seed), np.nan, clean)
+        return np.where(clouds[..., : clean.shape[3]], np.nan, clean)
+
+    def export(self, outputs: io.Outputs, path: Path) -> None:
+        values = self.degraded()
+        info = replace(self.info, dtype=values.dtype, nodata=None, variable="cube")
+        with io.create_cube(outputs, path, info) as sink:
+            sink.write(info.whole, Block(values, np.isnan(values)))
+
+    def _spelt(self, **patterns: str) -> str:
+        return patterns[self.task].format(self.amount * 100 if self.task == "inpaint" else self.amount)
+
+
+def pose_problems(experiment: Experiment, inputs: Inputs) -> list[Problem]:
+    problems, seed = [], experiment.seed
+    if experiment.cases or experiment.rates:
+        for cube in load_subjects(experiment, inputs, series=False):
+            problems += [Problem(cube, "denoise", case, seed) for case in experiment.cases]
+            problems += [Problem(cube, "inpaint", rate, seed) for rate in experiment.rates]
+    if experiment.dates:
+        for series in load_subjects(experiment, inputs, series=True):
+            counts = dict.fromkeys(min(count, series.clean.shape[3]) for count in experiment.dates)
+            problems += [Problem(series, "decloud", count, seed) for count in counts]
+    for problem in problems:
+        if problem.task != "denoise" and np.isnan(problem.degraded()).all():
+            raise InputError(f"nothing of {problem.subject.name} is left at {problem.label}: hide less of it")
+    return problems

@@ -1,0 +1,125 @@
+"""One call of `hnn reproduce`: checks everything, runs the jobs, and writes all files together."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hnn_cli.errors import InputError
+from hnn_cli.experiments import recorded
+from hnn_cli.experiments.comparisons import ByDate, Comparison, Convergence, Panels, RunningTime
+from hnn_cli.experiments.external import find_external
+from hnn_cli.experiments.jobs import OnProgress, run_jobs
+from hnn_cli.experiments.page import report_page
+from hnn_cli.experiments.phase import PhaseTransition
+from hnn_cli.experiments.spec import Experiment
+from hnn_cli.experiments.study import Findings, Study
+from hnn_cli.experiments.subbands import Subbands
+from hnn_cli.experiments.subjects import Inputs
+from hnn_cli.io import Outputs
+
+STUDIES: dict[str, type[Study]] = {
+    "comparison": Comparison,
+    "by-date": ByDate,
+    "panels": Panels,
+    "convergence": Convergence,
+    "running-time": RunningTime,
+    "subbands": Subbands,
+    "phase-transition": PhaseTransition,
+}
+REPORT = "report.html"
+TRIALS = ".trials"
+
+
+@dataclass(frozen=True)
+class Request:
+    folder: Path
+    threads: int
+    overwrite: bool = False
+    verify: bool = False
+    record: bool = False
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    experiment: Experiment
+    findings: Findings
+    departures: list[str]
+    """The figures that failed verification."""
+
+
+def plan(experiments: Sequence[Experiment], inputs: Inputs) -> list[Study]:
+    names = [experiment.name for experiment in experiments]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two configs are called {twice[0]}, and so would their folders be: give one")
+    studies = [STUDIES[experiment.kind](experiment, inputs) for experiment in experiments]
+    used = {path.resolve() for study in studies for subject in study.subjects for path in subject.paths}
+    if unused := [name for name in inputs.cubes if Path(name).resolve() not in used]:
+        raise InputError(
+            f"--cube {unused[0]} suits no experiment here: clouds need a series (see --axes), "
+            "the rest prefer one date, and phase transitions take no cube"
+        )
+    if inputs.external:
+        external = find_external(
+            Path(inputs.external), [each for study in studies for each in study.exported]
+        )
+        for study in studies:
+            study.external = {problem: external[problem] for problem in study.exported if problem in external}
+    return studies
+
+
+def reproduce(studies: Sequence[Study], request: Request, on_progress: OnProgress) -> list[Reproduction]:
+    records = [
+        recorded.read_record(recorded.record_path(s.experiment)) if request.verify else {} for s in studies
+    ]
+    read = [path for study in studies for path in _inputs(study)]
+    with Outputs(read, request.overwrite) as outputs:
+        for study in studies:
+            outputs.claim(request.folder / study.experiment.name / REPORT)
+            if request.record:
+                outputs.claim(recorded.record_path(study.experiment))
+        if len(studies) > 1:
+            outputs.claim(request.folder / REPORT)
+
+        # Figures kept from an earlier run would say nothing about the present code.
+        resume = not (request.verify or request.record)
+        jobs = (job for study in studies for job in study.jobs())
+        outcomes = run_jobs(jobs, request.folder / TRIALS, request.threads, resume, on_progress)
+
+        parts = [(study, study.present(outcomes)) for study in studies]
+        for study, findings in parts:
+            _write(outputs, study, findings, request)
+            if request.record:
+                text = recorded.record_text(recorded.record_of(findings.sheets))
+                outputs.stage(recorded.record_path(study.experiment)).write_bytes(text.encode())
+        if len(studies) > 1:
+            outputs.stage(request.folder / REPORT).write_bytes(report_page(parts, request.threads).encode())
+    return [
+        Reproduction(
+            study.experiment, findings, list(recorded.departures(record, findings.sheets)) if record else []
+        )
+        for (study, findings), record in zip(parts, records, strict=True)
+    ]
+
+
+def _inputs(study: Study) -> Iterator[Path]:
+    yield study.experiment.path
+    yield from (path for subject in study.subjects for path in subject.paths)
+    yield from (
+        path for files in study.external.values() for source in files.values() for path in source.paths
+    )
+
+
+def _write(outputs: Outputs, study: Study, findings: Findings, request: Request) -> None:
+    folder = request.folder / study.experiment.name
+    texts = {REPORT: report_page([(study, findings)], request.threads)}
+    texts |= {f"{name}.csv": table.to_csv() for name, table in findings.data.items()}
+    for sheet in findings.sheets:
+        texts[f"{sheet.name}.csv"] = sheet.to_table().to_csv()
+        texts[f"{sheet.name}.md"] = sheet.to_markdown()
+        texts[f"{sheet.name}.tex"] = sheet.to_latex()
+    for name, text in texts.items():
+        outputs.stage(folder / name).write_bytes(text.encode())
+    for plot in findings.plots:
+        outputs.stage(folder / f"{plot.name}.png").write_bytes(plot.png)
+    for problem in study.exported:
+        problem.export(outputs, folder / "degraded" / f"{problem.name}.mat")

@@ -1,0 +1,46 @@
+"""What every kind of experiment is given, and what it hands back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from hnn_cli.experiments.external import External
+from hnn_cli.experiments.jobs import Job, Outcome
+from hnn_cli.experiments.plots import Plot
+from hnn_cli.experiments.problems import Problem
+from hnn_cli.experiments.sheets import Sheet
+from hnn_cli.experiments.spec import Experiment
+from hnn_cli.experiments.subjects import Inputs, Subject
+from hnn_cli.report import Table
+
+Outcomes = Mapping[Job, Outcome]
+
+
+@dataclass(frozen=True)
+class Findings:
+    sheets: list[Sheet] = field(default_factory=list)
+    plots: list[Plot] = field(default_factory=list)
+    data: dict[str, Table] = field(default_factory=dict)
+    """The numbers behind the plots, by the stem of their CSV file."""
+
+
+class Study(ABC):
+    """Building one reads and checks its inputs, so that bad ones are refused before any job runs."""
+
+    subjects: Sequence[Subject] = ()
+    exported: Sequence[Problem] = ()
+    """The problems that other programs can join."""
+
+    def __init__(self, experiment: Experiment, inputs: Inputs) -> None:
+        self.experiment = experiment
+        self.external: External = {}
+
+    @abstractmethod
+    def jobs(self) -> list[Job]: ...
+
+    @abstractmethod
+    def present(self, outcomes: Outcomes) -> Findings: ...
+
+    @property
+    def solver_note(self) -> str:
+        return f"hnn is the paper's model on the {self.experiment.solver} solver."

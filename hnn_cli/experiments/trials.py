@@ -1,0 +1,125 @@
+"""The jobs that fill a table: a method's result, another program's, or the degraded input, each scored."""
+
+import time
+from dataclasses import dataclass, field, replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from hnn_cli import io, restore
+from hnn_cli.core.result import OnStep, Step, ignore_step
+from hnn_cli.cube import CubeInfo, Source
+from hnn_cli.experiments.jobs import Job, Outcome
+from hnn_cli.experiments.panels import picture
+from hnn_cli.experiments.problems import Problem
+from hnn_cli.metrics import Score, score
+from hnn_cli.pipeline.survey import days_of
+from hnn_cli.prepare import Statistics
+from hnn_cli.settings import SolverSettings, Task
+
+
+def solve(
+    task: Task,
+    degraded: np.ndarray,
+    settings: SolverSettings,
+    info: CubeInfo | None = None,
+    on_step: OnStep = ignore_step,
+) -> restore.Restored:
+    """As the restoring commands do it, from the degraded cube alone."""
+
+    def finished(estimate: np.ndarray) -> np.ndarray:
+        return estimate if task == "denoise" else np.where(np.isnan(degraded), estimate, degraded)
+
+    def report(step: Step) -> None:
+        on_step(replace(step, estimate=lambda: finished(step.estimate())))
+
+    values, model = degraded.copy(), restore.SceneModel(Statistics.of(degraded))
+    if info:
+        bad_bands = tuple(index for index, band in enumerate(info.bands) if band.bad)
+        model = replace(model, days=days_of(info.dates), bad_bands=bad_bands)
+    if task == "denoise":
+        restored = restore.denoise(values, settings, model, report)
+    else:
+        restored = restore.fill(task, values, None, settings, model, report)
+    return replace(restored, values=finished(restored.values))
+
+
+@dataclass(frozen=True)
+class Trial(Job):
+    problem: Problem
+    convention: str
+    settings: SolverSettings
+    traced: bool = False
+    """Whether it also scores the first ten iterations and every fifth."""
+    timed: bool = False
+
+    @property
+    def working_bytes(self) -> int:
+        return restore.working_bytes(self.problem.task, self.settings, self.problem.clean.shape)
+
+    def run(self, threads: int) -> Outcome:
+        problem, settings = self.problem, replace(self.settings, threads=threads)
+        degraded, history, iterations = problem.degraded(), [], count(1)
+
+        def trace(step: Step) -> None:
+            iteration = next(iterations)
+            if self.traced and (iteration <= 10 or iteration % 5 == 0):
+                estimate = _gaps_as_zero(problem.clean, step.estimate())
+                history.append((iteration, _overall(problem.clean, estimate, self.convention)))
+
+        if self.timed:
+            # A method imports its libraries on first use, which must not count against it.
+            solve(problem.task, degraded[:16, :16], replace(settings, max_iterations=1), problem.info)
+        start = time.perf_counter()
+        restored = solve(problem.task, degraded, settings, problem.info, trace)
+        seconds = time.perf_counter() - start
+        return _assess(
+            problem,
+            restored.values,
+            self.convention,
+            seconds=seconds,
+            iterations=next(iterations) - 1,
+            converged=bool(restored.converged),
+            history=history,
+        )
+
+
+@dataclass(frozen=True)
+class Given(Job):
+    """Scores the file of another program or, without one, the degraded input."""
+
+    problem: Problem
+    convention: str
+    source: Source | None = field(default=None, compare=False, repr=False)
+    stamp: str = ""
+    """Stands for the file, and changes when it does."""
+
+    def run(self, threads: int) -> Outcome:
+        source = self.source
+        values = io.to_float(source.read(source.info.whole)) if source else self.problem.degraded()
+        never_seen = np.isnan(values).all((2, 3)) & ~np.isnan(self.problem.clean).all((2, 3))
+        return _assess(self.problem, values, self.convention, never_seen=float(never_seen.mean()))
+
+
+def _assess(problem: Problem, values: np.ndarray, convention: str, **facts: Any) -> Outcome:
+    clean = problem.clean
+    values = _gaps_as_zero(clean, values)
+    dates = score(clean, values, convention=convention).by_date if problem.task == "decloud" else ()
+    figures = {"overall": _overall(clean, values, convention), "by_date": list(map(_by_name, dates))}
+    return Outcome(figures | facts, picture(problem, values))
+
+
+def _gaps_as_zero(clean: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """As in the paper, an entry left missing counts as 0 on its band's scale from 0 to 1."""
+    return np.where(np.isnan(values), np.fmin.reduce(clean, (0, 1)), values)
+
+
+def _overall(clean: np.ndarray, values: np.ndarray, convention: str) -> dict[str, float]:
+    """The paper's mean SAM of a series is the angle over all its bands and dates, so they are folded."""
+    folded = (*clean.shape[:2], -1)
+    return _by_name(score(clean.reshape(folded), values.reshape(folded), convention=convention).overall)
+
+
+def _by_name(scored: Score) -> dict[str, float]:
+    return {"PSNR": scored.psnr, "SSIM": scored.ssim, "ERGAS": scored.ergas, "SAM": scored.sam}
