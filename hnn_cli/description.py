@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from hnn_cli.cube import CubeInfo
 from hnn_cli.diagnose import Diagnosis
+from hnn_cli.errors import InputError
 from hnn_cli.report import Column, Table
 from hnn_cli.report.scores import date_label
 from hnn_cli.scene import Scene, SceneOptions, open_scene
@@ -40,15 +40,26 @@ class Description:
     warnings: tuple[str, ...]
 
 
-def open_as_restored(inputs: Sequence[str], options: SceneOptions, series: bool) -> Scene:
-    """Whatever has several dates is opened as decloud would open it, with the masks that it brings along."""
-    if series or not Path(inputs[0]).is_file():
-        return open_scene(inputs, options, series=True)
+def describe(
+    name: str,
+    inputs: Sequence[str],
+    options: SceneOptions,
+    series: bool,
+    on_progress: Callable[[str, float], None],
+) -> Description:
+    """Whatever has several dates is read as decloud would read it, with the masks that it brings along."""
     scene = open_scene(inputs, options, series=False)
-    return open_scene(inputs, options, series=True) if len(scene.info.dates) > 1 else scene
+    if series or len(scene.info.dates) > 1:
+        try:
+            return _survey(name, open_scene(inputs, options, series=True), on_progress)
+        except InputError as error:
+            # Unclear masks stop decloud, but they are what a user comes to info to learn about.
+            unmasked = _survey(name, scene, on_progress)
+            return replace(unmasked, warnings=(f"Its masks are not counted. {error}", *unmasked.warnings))
+    return _survey(name, scene, on_progress)
 
 
-def describe(name: str, scene: Scene, on_progress: Callable[[str, float], None]) -> Description:
+def _survey(name: str, scene: Scene, on_progress: Callable[[str, float], None]) -> Description:
     info, diagnosis = scene.info, Diagnosis(scene)
     counts = np.zeros((4, len(info.dates)), int)
     for window in windows(info.shape):
@@ -130,7 +141,7 @@ def _facts(description: Description) -> Iterator[tuple[str, str | None]]:
     yield "Dates", _abridged([str(date_label(date, 0)) for date in info.dates if date])
     yield from _band_facts(info)
     yield "CRS", _crs_name(info.grid.crs) or "none"
-    yield "Transform", ", ".join(f"{term:.10g}" for term in info.grid.transform or ())
+    yield "Transform", ", ".join(f"{term:z.10g}" for term in info.grid.transform or ())
     yield "GCPs", str(len(info.grid.gcps) or "")
     yield "RPCs", "yes" if info.grid.rpcs else None
 

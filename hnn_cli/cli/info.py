@@ -37,7 +37,7 @@ def command(
     Prints its axes, size, type, missing share, dates and CRS. A folder, a CSV list or a quoted glob is one
     series. An input that cannot be read is reported, and the others go on.
     """
-    from hnn_cli.description import as_record, as_tables, describe, open_as_restored
+    from hnn_cli.description import as_record, as_tables, describe
     from hnn_cli.report import json_text
 
     settings = load_config(config, flags, "info")
@@ -47,7 +47,7 @@ def command(
         for group in groups:
             name = group[0] if len(group) == 1 else f"{group[0]} and {len(group) - 1} more"
             try:
-                found.append(describe(name, open_as_restored(group, settings.scene, series), advance))
+                found.append(describe(name, group, settings.scene, series, advance))
             except HnnError as error:
                 errors.append((name, error))
 

@@ -4,13 +4,13 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from hnn_cli.report import printable
+
 Advance = Callable[[str, float], None]
 """Takes the name of the present stage and the share of it that is done."""
 
 
 def say(text: str) -> None:
-    from hnn_cli.report.table import printable
-
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -23,8 +23,6 @@ def bar(quiet: bool) -> Iterator[Advance]:
 
     from rich import progress
     from rich.console import Console
-
-    from hnn_cli.report.table import printable
 
     columns = (
         progress.TextColumn("{task.description}", markup=False),

@@ -23,6 +23,8 @@ Examples:
 @options.seed
 @options.output
 @options.overwrite
+@options.bands
+@options.masking
 @streamed.common_options
 def command(
     source: str,

@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -52,7 +53,7 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 
 def _bare(word: str) -> str:
-    return re.sub(r"[-_\s]", "", word).casefold()
+    return re.sub(r"[-_\s]", "", unicodedata.normalize("NFKC", word)).casefold()
 
 
 def _quote(value: Any) -> str:

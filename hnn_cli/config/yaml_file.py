@@ -35,7 +35,7 @@ def load_yaml(path: Path) -> dict[str, Any]:
             data = file.read(MAX_BYTES + 1)
         if len(data) > MAX_BYTES:
             raise InputError(f"a config may have at most {MAX_BYTES // 1024} KB: is this the right file?")
-        return _Builder(yaml.parse(_plain_spaces(_decode(data)), yaml.BaseLoader)).document()
+        return _Builder(yaml.parse(_tidy(_decode(data)), yaml.BaseLoader)).document()
     except OSError as error:
         raise InputError(f"cannot read the config {path}: {error.strerror}") from error
     except (UnicodeError, yaml.reader.ReaderError) as error:
@@ -58,9 +58,10 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252")
 
 
-def _plain_spaces(text: str) -> str:
-    """Turns tabs, and the no-break spaces of text pasted from a page, into the spaces that YAML wants."""
+def _tidy(text: str) -> str:
+    """Undoes what editors and pasting from a page bring: line ends, code fences, no-break spaces and tabs."""
     text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+    text = re.sub(r"(?m)^```.*", "", text)
     text = re.sub(r"(?m)(^|:)[ \t\xa0]+", lambda blank: blank[0].replace("\xa0", " "), text)
     return text.expandtabs(4)
 
@@ -69,7 +70,7 @@ def _explain(error: yaml.MarkedYAMLError) -> str:
     line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
     if "escape" in str(error.problem):
         return f"{line}a backslash between double quotes is an escape; put Windows paths in single quotes"
-    return f"{line}{error.problem}; write one `key: value` a line, indented alike"
+    return f"{line}{error.problem}; write one `key: value` a line, and indent with spaces or tabs, not both"
 
 
 class _Builder:

@@ -164,7 +164,7 @@ def test_simulate_noise_refuses_in_one_line(hnn, cube, tmp_path, flags, cause):
 
 @pytest.mark.parametrize("name", [*GAP_KINDS, "cloud-file"])
 def test_each_shipped_mask_config_hides_and_scores(hnn, cube, name):
-    write_h5("series.h5", cube=cube.reshape(70, 83, 2, 3))
+    write_h5("series.h5", cube=cube[..., None] + np.array([0, 7, 3]))
     hnn("decloud", "series.h5", "--config", name, "--method", "interpolate", "--metrics", "scores.json")
     assert 10 < json.loads(Path("scores.json").read_text())["results"][0]["psnr"] < 60
 
@@ -200,6 +200,15 @@ def test_info_explains_a_series_by_date(hnn, cube, tmp_path):
             ["2023-05-01", "90.0%", "10.0%", "0.0%"],
             ["2023-06-01", "100.0%", "0.0%", "0.0%"],
         ]
+
+
+def test_info_counts_quality_bands_and_survives_unclear_ones(hnn, shared):
+    folder = shared / "data" / "series"
+    expected = json.loads((folder / "expected.json").read_text())["l8_newcastle_qapixel"]
+    found = strict_json(hnn("info", folder / "l8_newcastle_qapixel", "--qa", "landsat-c2", "--json"))
+    assert [date["to_fill"] / 5 for date in found["by_date"]] == expected["cloud_or_shadow"]
+    unclear = strict_json(hnn("info", folder / "l8_newcastle_qapixel", "--json"))
+    assert unclear["dates"] == 10 and "--qa" in unclear["warnings"][0]
 
 
 def test_info_agrees_with_the_real_files(hnn, shared):

@@ -32,6 +32,7 @@ def load(tmp_path):
         CLEAN.replace(": ", ":\t").replace("\n", "\t\n\n"),
         CLEAN.replace(": ", ":\xa0"),
         CLEAN.upper(),
+        f"```yaml\n{CLEAN}```\n",
         CLEAN.replace("max_iterations: 40", "Max-Iterations: '40'"),
         CLEAN.replace("40", "040").replace("false", "No"),
         *(CLEAN.replace("0.05", rate) for rate in ("5%", "5 %", '"5%"', "5e-2", ".05", "0,05")),
