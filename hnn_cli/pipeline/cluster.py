@@ -30,7 +30,7 @@ class Cluster:
 
         # A task, unlike scattered data, is sent once and still comes back after a worker's death.
         shared = self._client.submit(lambda: work, pure=False)
-        finished = as_completed(self._client.map(_call, tiles, work=shared, pure=False))
+        finished = as_completed(self._client.map(_call, tiles, work=shared, pure=False), self._client.loop)
         for future in finished:
             try:
                 yield future.result()

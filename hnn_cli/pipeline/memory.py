@@ -58,10 +58,15 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
                 yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
 
 
+def allowed_bytes(request: Request) -> int:
+    """For each process. Local workers split the default between them."""
+    given = request.config.max_memory
+    return parse_size(given) if given else int(total_memory() * DEFAULT_SHARE / (request.workers or 1))
+
+
 def plan_tiling(request: Request, info: CubeInfo) -> Tiling:
     """The largest tiles that one process can restore within the limit, unless their size is given."""
-    given = request.config.max_memory
-    limit = parse_size(given) if given else int(total_memory() * DEFAULT_SHARE / (request.workers or 1))
+    given, limit = request.config.max_memory, allowed_bytes(request)
     side, longest = request.tile_size or SMALLEST_TILE, max(info.rows, info.cols)
     side = longest if side >= longest else side // ALIGNMENT * ALIGNMENT
 

@@ -1,7 +1,6 @@
 """The files of a run: each is checked before any long work, and written window by window."""
 
 import json
-import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -18,7 +17,7 @@ from hnn_cli.pipeline.request import Request
 from hnn_cli.pipeline.tiles import ORIGINS, UNCERTAINTY
 from hnn_cli.preview import Preview
 from hnn_cli.scene import Scene
-from hnn_cli.simulation import noisy_info
+from hnn_cli.simulation import noisy_info, output_path
 from hnn_cli.version import __version__
 
 _LABELS = {"inpaint": "inpainted", "decloud": "declouded", "denoise": "denoised"}
@@ -35,7 +34,7 @@ class _Cube:
 
 class Products:
     def __init__(self, request: Request, scene: Scene, outputs: Outputs, tile_size: int) -> None:
-        self.output = _output_path(request, scene)
+        self.output = output_path(scene, request.output, _LABELS[request.task])
         self._scene, self._outputs = scene, outputs
         info = replace(scene.info, tags={**scene.info.tags, **_provenance(request, tile_size)})
         self._cubes = [_Cube(self.output, info, lambda piece: piece.output, False), *_extras(request, info)]
@@ -68,15 +67,6 @@ class Products:
             yield write
         if self._preview and self._picture:
             self._preview.save(self._outputs.stage(self._picture))
-
-
-def _output_path(request: Request, scene: Scene) -> Path:
-    default = scene.default_output(_LABELS[request.task])
-    if request.output is None:
-        return default
-    path = Path(request.output)
-    names_folder = path.is_dir() or request.output.endswith(("/", os.sep))
-    return path / default.name if names_folder and not scene.is_files else path
 
 
 def _provenance(request: Request, tile_size: int) -> dict[str, str]:

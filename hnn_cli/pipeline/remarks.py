@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from hnn_cli.cube import CubeInfo
 from hnn_cli.errors import InputError
 from hnn_cli.pipeline.request import Listener, Request
 from hnn_cli.pipeline.summary import Summary
@@ -31,8 +32,11 @@ def on_settings(settings: SolverSettings, listener: Listener) -> None:
         listener.warn(f"{flag} has no effect on {method}; it applies to --method hnn")
 
 
-def on_reading(name: str, notes: Sequence[str], listener: Listener) -> None:
-    for note in f"{name}: {notes[0]}", *notes[1:]:
+def on_reading(name: str, info: CubeInfo, notes: Sequence[str], listener: Listener) -> None:
+    rows, cols, bands, dates = info.shape
+    size = f"{rows} rows × {cols} cols × {_counted(bands, 'band')}" + f" × {dates} dates" * (dates > 1)
+    variable = f", variable {info.variable}" if info.variable else ""
+    for note in f"{name}: {size}, {info.dtype.name}, stored as {info.axes}{variable}", *notes:
         listener.note(note)
 
 

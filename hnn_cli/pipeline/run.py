@@ -22,7 +22,7 @@ from hnn_cli.pipeline import remarks
 from hnn_cli.pipeline.checkpoints import Checkpoints
 from hnn_cli.pipeline.cluster import open_cluster
 from hnn_cli.pipeline.feed import Feed
-from hnn_cli.pipeline.memory import plan_tiling
+from hnn_cli.pipeline.memory import allowed_bytes, plan_tiling
 from hnn_cli.pipeline.passes import TiledPasses, WholePasses, check_earlier_work
 from hnn_cli.pipeline.products import Products
 from hnn_cli.pipeline.request import Listener, Request
@@ -31,6 +31,7 @@ from hnn_cli.pipeline.survey import Survey, days_of
 from hnn_cli.pipeline.tiles import TileJob
 from hnn_cli.restore import SceneModel
 from hnn_cli.scene import open_scene
+from hnn_cli.streaming import memory_limit
 
 Passes = WholePasses | TiledPasses
 
@@ -62,7 +63,7 @@ class Run:
 
     def execute(self) -> Summary:
         request, info = self._request, self._scene.info
-        with self._passes() as passes, self._outputs:
+        with memory_limit(allowed_bytes(request)), self._passes() as passes, self._outputs:
             scorer = self._scorer()
             survey = self._survey(passes)
             outcomes = passes.restore(self._job(survey))
@@ -103,15 +104,16 @@ class Run:
     def _survey(self, passes: Passes) -> Survey:
         scene, listener = self._scene, self._listener
         diagnosis, parts = Diagnosis(scene), []
+        diagnosed = not self._request.config.noise  # clipped noise would look like untagged nodata
         for window, patch, values in passes.read():
             parts.append(Survey.of(values, patch.observed, patch.outside))
-            if not self._request.config.noise:  # clipped noise looks like the faults that it searches for
+            if diagnosed:
                 diagnosis.add(window, patch)
-        survey, suspicions = reduce(add, parts), diagnosis.warnings()
+        survey, suspicions = reduce(add, parts), diagnosis.warnings() if diagnosed else []
         # Nothing is said before this point, so that a refusal is the only line.
         remarks.require_data(self._name, survey, self._request, suspicions)
         notes = [*scene.notes, *(self._clouds.notes if self._clouds else ())]
-        remarks.on_reading(self._name, notes, listener)
+        remarks.on_reading(self._name, scene.info, notes, listener)
         remarks.on_tiling(self._tiling, self._request, listener)
         remarks.on_survey(survey, self._request, listener)
         for suspicion in suspicions:

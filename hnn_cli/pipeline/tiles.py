@@ -59,7 +59,7 @@ class TileJob:
         result = self._solve(values, observed, outside, on_step) if needed else TileResult()
         if self.origins:
             estimate = result.layers.get(ESTIMATE, values)
-            result.layers[ORIGINS] = restore.origins(self.task, observed, outside, estimate)
+            result.layers[ORIGINS] = restore.origins(observed, outside, estimate)
         return result
 
     def unchanged(self, observed: np.ndarray) -> np.ndarray:
