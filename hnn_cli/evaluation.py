@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hnn_cli.cube import CubeInfo, Window
+from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.errors import HnnError, HnnWarning, InputError
 from hnn_cli.io import Outputs, is_cube_file, list_variables
 from hnn_cli.metrics import Scorer
@@ -15,7 +15,7 @@ from hnn_cli.report import Table, renderer
 from hnn_cli.report.scores import score_table
 from hnn_cli.scene import Scene, open_scene
 from hnn_cli.scene_options import NO_QA, SceneOptions
-from hnn_cli.streaming import Reader, Shape
+from hnn_cli.streaming import Reader, Shape, exact_floats
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,7 @@ def stored_reader(scene: Scene, shape: Shape) -> Reader:
 
     def read(window: Window) -> np.ndarray:
         patch = scene.read(window)
-        values = patch.values.astype(np.result_type(patch.values.dtype, np.float32), copy=False)
-        if patch.missing.any():
-            values = np.where(patch.missing, np.nan, values)
-        return values.reshape(window.rows, window.cols, *shape[2:])
+        return exact_floats(Block(patch.values, patch.missing)).reshape(window.rows, window.cols, *shape[2:])
 
     return read
 

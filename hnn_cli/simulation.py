@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from hnn_cli.config import Config
-from hnn_cli.cube import Block, CubeInfo, Window
+from hnn_cli.cube import Block, CubeInfo
 from hnn_cli.degrade.noise import Noise
 from hnn_cli.degrade.specs import NoiseSpec
 from hnn_cli.errors import InputError
 from hnn_cli.io import Outputs, to_float
-from hnn_cli.scene import Scene, open_scene
+from hnn_cli.scene import Patch, Scene, open_scene
 from hnn_cli.streaming import Reader, windows
 from hnn_cli.version import __version__
 
@@ -67,11 +67,11 @@ def noisy_info(info: CubeInfo) -> CubeInfo:
     return replace(info, dtype=np.dtype(np.float32), nodata=None if info.nodata is None else np.nan)
 
 
+def observed_block(patch: Patch) -> Block:
+    """What is masked counts as missing too."""
+    return Block(patch.values, ~patch.observed)
+
+
 def observed_reader(scene: Scene) -> Reader:
-    """Gives float32, with NaN for all that is missing or masked."""
-
-    def read(window: Window) -> np.ndarray:
-        patch = scene.read(window)
-        return to_float(Block(patch.values, ~patch.observed))
-
-    return read
+    """Gives float32."""
+    return lambda window: to_float(observed_block(scene.read(window)))

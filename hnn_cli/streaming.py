@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hnn_cli.cube import Window
+from hnn_cli.cube import Block, Window
 from hnn_cli.errors import InputError
 from hnn_cli.tiling import blocks
 
@@ -39,6 +39,12 @@ def memory_limit(limit: int | None) -> Iterator[None]:
         _window_entries.reset(token)
 
 
+def exact_floats(block: Block) -> np.ndarray:
+    """The values in a float type that holds them, NaN where missing. It may share the block's memory."""
+    values = block.values.astype(np.result_type(block.values.dtype, np.float32), copy=False)
+    return np.where(block.missing, np.nan, values) if block.missing.any() else values
+
+
 def array_reader(cube: np.ndarray) -> tuple[Reader, Shape]:
     """Reads an array of two to four axes as if it had all four."""
     if not 2 <= cube.ndim <= 4 or cube.size == 0:
@@ -47,9 +53,8 @@ def array_reader(cube: np.ndarray) -> tuple[Reader, Shape]:
     whole = cube.reshape(rows, cols, bands, dates)
 
     def read(window: Window) -> np.ndarray:
-        values = whole[window.slices].astype(np.result_type(whole.dtype, np.float32), copy=False)
-        infinite = np.isinf(values)
-        return np.where(infinite, np.nan, values) if infinite.any() else values
+        values = whole[window.slices]
+        return exact_floats(Block(values, np.isinf(values)))
 
     return read, (rows, cols, bands, dates)
 

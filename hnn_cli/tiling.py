@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from hnn_cli.cube import Window
 ALIGNMENT = 8
 """Tiles start at multiples of this, so that the first three Haar levels see the scene's own blocks."""
 SMALLEST_TILE = 32
-_WIDEST_OVERLAP = 64
+_WIDEST_OVERLAP = 32
 _FILE_BLOCK = 256
 
 ReadTile = Callable[[Window, Window], np.ndarray | None]
@@ -32,18 +33,25 @@ class Tiling:
     @cached_property
     def tiles(self) -> tuple[Window, ...]:
         """In row-major order."""
-        return tuple(
-            Window(top, left, rows, cols)
-            for top, rows in self._spans(self.rows).items()
-            for left, cols in self._spans(self.cols).items()
-        )
+        return tuple(tile for tile, _ in self.parts(Window(0, 0, self.rows, self.cols)))
 
     def parts(self, window: Window) -> Iterator[tuple[Window, Window]]:
         """Each tile that meets the window, with the pixels that they share."""
-        for tile in self.tiles:
-            part = tile.grown(0, window)
-            if part.rows > 0 and part.cols > 0:
-                yield tile, part
+
+        def meeting(length: int, first: int, count: int) -> list[tuple[int, int]]:
+            return [
+                (start, extent)
+                for start, extent in self._spans(length).items()
+                if -extent < start - first < count
+            ]
+
+        down, across = (
+            meeting(self.rows, window.top, window.rows),
+            meeting(self.cols, window.left, window.cols),
+        )
+        for (top, rows), (left, cols) in product(down, across):
+            tile = Window(top, left, rows, cols)
+            yield tile, tile.grown(0, window)
 
     def blend(self, window: Window, read: ReadTile) -> np.ndarray | None:
         """The tiles' results in a window, each fading out across its overlaps.

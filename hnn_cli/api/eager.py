@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hnn_cli.cube import Block
+from hnn_cli.cube import Block, Window
 from hnn_cli.errors import ConvergenceWarning, InputError
 from hnn_cli.footprint import find_outside
-from hnn_cli.io import to_float
+from hnn_cli.pipeline.precision import far_levels, put_back, take_off
+from hnn_cli.pipeline.survey import statistics_of
 from hnn_cli.pipeline.tiles import ESTIMATE, TileJob
 from hnn_cli.prepare import Statistics
 from hnn_cli.restore import SceneModel
@@ -25,21 +26,32 @@ class Plan:
     fill_outside: bool
     fills: bool = True
 
-    def job(self, statistics: Statistics, days: np.ndarray | None) -> TileJob:
+    def offsets(self, values: np.ndarray) -> np.ndarray | None:
+        def read(window: Window) -> Block:
+            sample = values[window.slices]
+            return Block(sample, ~np.isfinite(sample))
+
+        return (
+            far_levels(read, Window(0, 0, *values.shape[:2]), values.dtype) if self.settings.scale else None
+        )
+
+    def job(self, statistics: Statistics, days: np.ndarray | None, offsets: np.ndarray | None) -> TileJob:
         if not statistics.count.any():
             raise InputError("the cube has no valid entry to restore from: check its NaNs and the mask")
-        return TileJob(self.task, self.settings, SceneModel(statistics, days), self.fills)
+        return TileJob(self.task, self.settings, SceneModel(statistics, days), self.fills, offsets)
 
 
 def restore_now(values: np.ndarray, hidden: np.ndarray, days: np.ndarray | None, plan: Plan) -> np.ndarray:
-    work = observed_floats(values, hidden)
-    job = plan.job(Statistics.of(work), days)
+    offsets = plan.offsets(values)
+    work = levelled(values, hidden, offsets)
+    job = plan.job(statistics_of(work, plan.settings.threads), days, offsets)
     outside = np.zeros((1, 1, 1, 1), bool) if plan.fill_outside else find_outside(~np.isfinite(values))
     return paste(job, values, hidden, estimate(job, work, outside))
 
 
-def observed_floats(values: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    return to_float(Block(values, ~np.isfinite(values) | hidden))
+def levelled(values: np.ndarray, hidden: np.ndarray, offsets: np.ndarray | None) -> np.ndarray:
+    """What a method sees."""
+    return take_off(Block(values, ~np.isfinite(values) | hidden), offsets)
 
 
 def estimate(job: TileJob, work: np.ndarray, outside: np.ndarray) -> np.ndarray | None:
@@ -59,6 +71,6 @@ def paste(job: TileJob, values: np.ndarray, hidden: np.ndarray, found: np.ndarra
     observed = np.isfinite(values) & ~hidden
     if found is None:
         return np.where(observed, values, np.nan)
-    result = found.astype(values.dtype, copy=False)
+    result = put_back(found, job.offsets).astype(values.dtype, copy=False)
     np.copyto(result, values, where=job.unchanged(observed))
     return result

@@ -14,6 +14,7 @@ from hnn_cli import restore
 from hnn_cli.api import eager
 from hnn_cli.cube import Window
 from hnn_cli.footprint import find_outside
+from hnn_cli.pipeline.precision import middle
 from hnn_cli.pipeline.survey import NOISE_SAMPLES, noise_windows, with_noise_of
 from hnn_cli.pipeline.tiles import TileJob
 from hnn_cli.prepare import Statistics
@@ -63,9 +64,10 @@ def _survey(
     values: Any, hidden: Any, days: np.ndarray | None, plan: eager.Plan, tiling: Tiling
 ) -> tuple[Any, Any]:
     """The job that all tiles share, and the pixels outside the footprint."""
-    work = da.map_blocks(eager.observed_floats, values, hidden, meta=np.empty((0, 0, 0, 0), np.float32))
+    offsets = delayed(plan.offsets)(values[middle(Window(0, 0, *values.shape[:2])).slices])
+    work = da.map_blocks(eager.levelled, values, hidden, offsets, meta=np.empty((0, 0, 0, 0), np.float32))
     parts = [delayed(Statistics.of)(block) for block in work.to_delayed().ravel()]
-    job = delayed(plan.job)(delayed(reduce)(add, parts), days)
+    job = delayed(plan.job)(delayed(reduce)(add, parts), days, offsets)
     if plan.task == "denoise" and len(tiling.tiles) > 1:
         job = delayed(_with_noise)(
             job, [work[window.slices] for window in noise_windows(tiling)[:NOISE_SAMPLES]]
@@ -82,7 +84,7 @@ def _with_noise(job: TileJob, samples: list[np.ndarray]) -> TileJob:
 def _estimate(
     job: TileJob, values: np.ndarray, hidden: np.ndarray, outside: np.ndarray, tile: Window
 ) -> np.ndarray | None:
-    return eager.estimate(job, eager.observed_floats(values, hidden), outside[tile.slices])
+    return eager.estimate(job, eager.levelled(values, hidden, job.offsets), outside[tile.slices])
 
 
 def _join(

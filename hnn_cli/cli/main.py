@@ -1,5 +1,7 @@
 """The `hnn` program: finds the command, and turns whatever goes wrong into one line and an exit code."""
 
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -20,6 +22,7 @@ from hnn_cli.version import __version__
 
 COMMANDS = ("inpaint", "decloud", "denoise", "simulate-noise", "evaluate", "info", "reproduce")
 INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 _EXAMPLES = """\b
 Examples:
@@ -55,6 +58,8 @@ def hnn() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit code."""
+    if arguments is None:
+        _spare_the_collector()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -91,6 +96,12 @@ def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return f"unexpected {type(error).__name__}: {error} (set HNN_DEBUG=1 to see where)"
+
+
+def _spare_the_collector() -> None:
+    """Searching freshly imported libraries for garbage, and again at exit, is a good part of a short run."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def _debugging() -> bool:

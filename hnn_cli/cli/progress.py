@@ -1,6 +1,7 @@
 """Everything that goes to stderr: notes, warnings and the progress bar."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -9,16 +10,30 @@ from hnn_cli.report import printable
 Advance = Callable[[str, float], None]
 """Takes the name of the present stage and the share of it that is done."""
 
+_SECONDS_BETWEEN_LINES = 30
+
 
 def say(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
+def _lines() -> Advance:
+    last = time.monotonic()
+
+    def advance(stage: str, share: float) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
+            say(f"{stage}: {share:.0%}")
+
+    return advance
+
+
 @contextmanager
 def bar(quiet: bool) -> Iterator[Advance]:
-    """A progress bar that shows on a terminal only, and leaves nothing behind."""
+    """On a terminal, a bar that leaves nothing behind. In a pipe or a log, a plain line now and then."""
     if quiet or not sys.stderr.isatty():
-        yield lambda stage, share: None
+        yield (lambda stage, share: None) if quiet else _lines()
         return
 
     from rich import progress

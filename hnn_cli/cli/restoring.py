@@ -40,7 +40,7 @@ class _Terminal:
 
 def restore(task: Task, inputs: Sequence[str], flags: dict[str, Any]) -> None:
     request, quiet = _request(task, flags), flags["quiet"]
-    by = flags["by"] or ("date" if task == "decloud" else None)
+    by: summary.By = flags["by"] or ("date" if task == "decloud" else None)
     with progress.bar(quiet) as advance:
         terminal = _Terminal(quiet, advance)
         batch = run_all(inputs, request, terminal, flags["metrics_file"], by)

@@ -6,6 +6,7 @@ import numpy as np
 
 from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.io import to_stored
+from hnn_cli.pipeline.precision import put_back
 from hnn_cli.pipeline.survey import count_entries
 from hnn_cli.pipeline.tiles import ESTIMATE, Layers, TileJob
 from hnn_cli.scene import Patch
@@ -46,7 +47,7 @@ def assemble(window: Window, patch: Patch, layers: Layers, job: TileJob, info: C
             # The file has no value that says "outside", so those entries stay as they came.
             kept |= patch.outside
             missing &= patch.missing | ~patch.outside
-    values = to_stored(estimate, info.dtype, info.nodata)
+    values = to_stored(put_back(estimate, job.offsets), info.dtype, info.nodata)
     if kept.any():
         np.copyto(values, stored, where=kept)
     return Piece(window, patch, Block(values, missing), layers)

@@ -13,7 +13,7 @@ from hnn_cli.io import Outputs, is_cube_file
 from hnn_cli.pipeline import remarks
 from hnn_cli.pipeline.request import Listener, Request
 from hnn_cli.pipeline.run import Run
-from hnn_cli.pipeline.summary import Summary, check_table, scores_table
+from hnn_cli.pipeline.summary import By, Summary, check_table, scores_table
 from hnn_cli.report import Table
 
 
@@ -21,7 +21,7 @@ from hnn_cli.report import Table
 class Batch:
     summaries: list[Summary]
     errors: list[tuple[str, Exception]]
-    by: str | None
+    by: By
 
     @property
     def scores(self) -> Table | None:
@@ -30,7 +30,7 @@ class Batch:
 
 
 def run_all(
-    inputs: Sequence[str], request: Request, listener: Listener, metrics_file: str | None, by: str | None
+    inputs: Sequence[str], request: Request, listener: Listener, metrics_file: str | None, by: By
 ) -> Batch:
     """For decloud the inputs are one series; otherwise each is a cube of its own."""
     restore.check_device(request.config.solver)

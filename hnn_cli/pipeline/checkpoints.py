@@ -17,6 +17,7 @@ from hnn_cli.cube import Window
 from hnn_cli.errors import HnnError, InputError
 from hnn_cli.pipeline.tiles import ESTIMATE, ORIGINS, UNCERTAINTY, Layers, Outcome, TileResult
 from hnn_cli.tiling import Tiling
+from hnn_cli.trust import Check
 
 SUFFIX = ".hnn-work"
 _CHECK = "check_"
@@ -79,11 +80,7 @@ class Checkpoints:
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
         check = {key.removeprefix(_CHECK): facts.pop(key) for key in list(facts) if key.startswith(_CHECK)}
-        if not check:
-            return Outcome(**facts)
-        from hnn_cli import trust
-
-        return Outcome(**facts, check=trust.Check(**check))
+        return Outcome(**facts, check=Check(**check) if check else None)
 
     def layers(self, window: Window) -> Layers:
         """The finished tiles, joined within a window."""

@@ -18,10 +18,6 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
 
-    @property
-    def workers(self) -> int:
-        return len(self._client.nthreads())
-
     def map(
         self, work: Callable[[Window], Answer], tiles: Sequence[Window]
     ) -> Iterator[tuple[Window, Answer]]:
@@ -44,8 +40,11 @@ def _call(tile: Window, work: Callable[[Window], Answer]) -> tuple[Window, Answe
 
 
 @contextmanager
-def open_cluster(scheduler: str | None, workers: int | None) -> Iterator[Cluster]:
-    """Joins the scheduler at an address, or else starts that many worker processes on this machine."""
+def open_cluster(scheduler: str | None, workers: int | None) -> Iterator[Cluster | None]:
+    """Joins the scheduler at an address, or else starts that many worker processes, or else none."""
+    if not (scheduler or workers):
+        yield None
+        return
     try:
         import dask
         from distributed import Client, LocalCluster

@@ -32,17 +32,17 @@ class WholePasses:
     """Reads the scene once and keeps it."""
 
     def __init__(self, feed: Feed, listener: Listener) -> None:
-        self._feed, self._listener = feed, listener
+        self.feed, self._listener = feed, listener
 
     def read(self) -> Iterator[Reading]:
         self._listener.advance("Reading", 0)
-        whole = self._feed.scene.info.whole
-        self._patch = self._feed.read(whole)
-        self._values = self._feed.levelled(self._patch)
+        whole = self.feed.scene.info.whole
+        self._patch = self.feed.read(whole)
+        self._values = self.feed.levelled(self._patch)
         yield whole, self._patch, self._values
 
     def restore(self, job: TileJob) -> list[Outcome]:
-        patch, info = self._patch, self._feed.scene.info
+        patch, info = self._patch, self.feed.scene.info
         on_step = partial(_advance_within, self._listener, "Restoring", 0, 1)
         result = job.run(self._values, patch.observed, patch.outside, on_step)
         del self._values
@@ -70,7 +70,7 @@ class TiledPasses:
         work: Checkpoints,
         cluster: Cluster | None,
     ) -> None:
-        self._feed, self._listener, self._request = feed, listener, request
+        self.feed, self._listener, self._request = feed, listener, request
         self._tiling, self._work, self._cluster = tiling, work, cluster
         self._info = feed.scene.info
         self._windows = streaming_windows(tiling, self._info)
@@ -78,18 +78,18 @@ class TiledPasses:
 
     def read(self) -> Iterator[Reading]:
         for window in self._counted("Surveying", self._windows):
-            patch = self._feed.read(window)
-            values = self._feed.levelled(patch)
+            patch = self.feed.read(window)
+            values = self.feed.levelled(patch)
             for array in values, patch.outside:
-                self._checksum = zlib.crc32(np.ascontiguousarray(array), self._checksum)
+                self._checksum = zlib.crc32(np.ascontiguousarray(array).data, self._checksum)
             yield window, patch, values
 
     def restore(self, job: TileJob) -> list[Outcome]:
         tiles = self._tiling.tiles
         outcomes = self._resume(job)
         if len(tiles) > 1:
-            patches = map(self._feed.read, self._counted("Estimating the noise", noise_windows(self._tiling)))
-            job = with_noise_of(job, map(self._feed.levelled, patches))
+            patches = map(self.feed.read, self._counted("Estimating the noise", noise_windows(self._tiling)))
+            job = with_noise_of(job, map(self.feed.levelled, patches))
         self._job = job
         for tile, result in self._results([tile for tile in tiles if tile not in outcomes]):
             self._work.save(tile, result)
@@ -104,7 +104,7 @@ class TiledPasses:
         return self._piece(window).output
 
     def _piece(self, window: Window) -> Piece:
-        return assemble(window, self._feed.read(window), self._work.layers(window), self._job, self._info)
+        return assemble(window, self.feed.read(window), self._work.layers(window), self._job, self._info)
 
     def _resume(self, job: TileJob) -> dict[Window, Outcome]:
         """The tiles that an earlier run finished, if this one is to go on from them."""
@@ -130,12 +130,12 @@ class TiledPasses:
         if self._cluster is None:
             for done, tile in enumerate(waiting, total - len(waiting)):
                 on_step = partial(_advance_within, self._listener, f"Tile {done + 1} of {total}", done, total)
-                yield tile, restore_tile(self._feed, self._job, tile, on_step)
+                yield tile, restore_tile(self.feed, self._job, tile, on_step)
             return
         job, workers = self._job, self._request.workers
         if workers and job.settings.threads is None:
             job = replace(job, settings=replace(job.settings, threads=max(1, available_cores() // workers)))
-        answers = self._cluster.map(partial(restore_tile, self._feed, job), waiting)
+        answers = self._cluster.map(partial(restore_tile, self.feed, job), waiting)
         for done in range(total - len(waiting), total):
             self._listener.advance(f"{done} of {total} tiles done", done / total)
             yield next(answers)

@@ -12,12 +12,12 @@ from hnn_cli.cube import Block, CubeInfo
 from hnn_cli.errors import InputError
 from hnn_cli.io import Outputs, to_float
 from hnn_cli.pipeline.assembly import Piece
-from hnn_cli.pipeline.feed import observed_floats
 from hnn_cli.pipeline.request import Request
 from hnn_cli.pipeline.tiles import ORIGINS, UNCERTAINTY
 from hnn_cli.preview import Preview
 from hnn_cli.scene import Scene
-from hnn_cli.simulation import noisy_info, output_path
+from hnn_cli.simulation import noisy_info, observed_block, output_path
+from hnn_cli.streaming import exact_floats
 from hnn_cli.version import __version__
 
 _LABELS = {"inpaint": "inpainted", "decloud": "declouded", "denoise": "denoised"}
@@ -61,7 +61,7 @@ class Products:
                 for cube, sink in zip(self._cubes, sinks, strict=True):
                     sink.write(piece.window, cube.block(piece))
                 if self._preview:
-                    before, after = observed_floats(piece.patch), to_float(piece.output)
+                    before, after = to_float(observed_block(piece.patch)), to_float(piece.output)
                     self._preview.add(piece.window, before, after, outside=piece.patch.outside)
 
             yield write
@@ -98,7 +98,7 @@ def _extras(request: Request, info: CubeInfo) -> Iterator[_Cube]:
         degraded = noisy_info(info)
         if not request.config.noise:
             degraded = replace(degraded, dtype=np.result_type(info.dtype, np.float32))
-        yield _Cube(extras.save_degraded, degraded, lambda piece: _degraded(piece, degraded.dtype), False)
+        yield _Cube(extras.save_degraded, degraded, _degraded, False)
 
 
 def _labels(values: np.ndarray) -> Block:
@@ -115,8 +115,9 @@ def _uncertainty(piece: Piece) -> Block:
 
 
 def _residual(piece: Piece) -> Block:
-    return _floats(observed_floats(piece.patch) - to_float(piece.output))
+    removed = exact_floats(observed_block(piece.patch)) - exact_floats(piece.output)
+    return _floats(removed.astype(np.float32, copy=False))
 
 
-def _degraded(piece: Piece, dtype: np.dtype) -> Block:
-    return _floats(np.where(piece.patch.observed, piece.patch.values, dtype.type(np.nan)))
+def _degraded(piece: Piece) -> Block:
+    return _floats(exact_floats(observed_block(piece.patch)))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from hnn_cli.config import Config
-from hnn_cli.cube import Block, Window
+from hnn_cli.cube import Window
 from hnn_cli.diagnose import Diagnosis
 from hnn_cli.errors import InputError
 from hnn_cli.evaluation import open_matching, stored_reader
@@ -31,7 +31,8 @@ from hnn_cli.pipeline.survey import Survey, days_of
 from hnn_cli.pipeline.tiles import TileJob
 from hnn_cli.restore import SceneModel
 from hnn_cli.scene import open_scene
-from hnn_cli.streaming import memory_limit
+from hnn_cli.simulation import observed_block
+from hnn_cli.streaming import exact_floats, memory_limit
 
 Passes = WholePasses | TiledPasses
 
@@ -66,7 +67,7 @@ class Run:
         with memory_limit(allowed_bytes(request)), self._passes() as passes, self._outputs:
             scorer = self._scorer()
             survey = self._survey(passes)
-            outcomes = passes.restore(self._job(survey))
+            outcomes = passes.restore(self._job(survey, passes.feed))
             left_empty = np.zeros_like(survey.observed)
             with self._products.writer() as write:
                 for piece in passes.pieces():
@@ -83,11 +84,7 @@ class Run:
     @contextmanager
     def _passes(self) -> Iterator[Passes]:
         request, listener, work = self._request, self._listener, self._work
-        with (
-            open_cluster(request.scheduler, request.workers)
-            if request.uses_dask
-            else nullcontext() as cluster
-        ):
+        with open_cluster(request.scheduler, request.workers) as cluster:
             feed = Feed.of(self._scene, request.config, self._clouds)
             if cluster is None and len(self._tiling.tiles) == 1:
                 yield WholePasses(feed, listener)
@@ -102,11 +99,11 @@ class Run:
                 raise
 
     def _survey(self, passes: Passes) -> Survey:
-        scene, listener = self._scene, self._listener
+        scene, listener, config = self._scene, self._listener, self._request.config
         diagnosis, parts = Diagnosis(scene), []
-        diagnosed = not self._request.config.noise  # clipped noise would look like untagged nodata
+        diagnosed = not config.noise  # clipped noise would look like untagged nodata
         for window, patch, values in passes.read():
-            parts.append(Survey.of(values, patch.observed, patch.outside))
+            parts.append(Survey.of(values, patch, config.solver.threads))
             if diagnosed:
                 diagnosis.add(window, patch)
         survey, suspicions = reduce(add, parts), diagnosis.warnings() if diagnosed else []
@@ -120,7 +117,7 @@ class Run:
             listener.warn(suspicion)
         return survey
 
-    def _job(self, survey: Survey) -> TileJob:
+    def _job(self, survey: Survey, feed: Feed) -> TileJob:
         request, info = self._request, self._scene.info
         bad_bands = tuple(index for index, band in enumerate(info.bands) if band.bad)
         return TileJob(
@@ -128,7 +125,7 @@ class Run:
             request.config.solver,
             SceneModel(survey.statistics, days_of(info.dates), bad_bands),
             fills=request.fills,
-            offsets=self._scene.offsets,
+            offsets=feed.offsets,
             seed=request.config.seed,
             check=request.checks,
             uncertainty=request.extras.uncertainty is not None,
@@ -141,8 +138,7 @@ class Run:
             return None
 
         def observed(window: Window) -> np.ndarray:
-            patch = self._scene.read(window)
-            return _exact_floats(Block(patch.values, ~patch.observed))
+            return exact_floats(observed_block(self._scene.read(window)))
 
         config, shape = self._request.config, self._scene.info.shape
         truth = stored_reader(self._reference, shape) if self._reference else observed
@@ -151,13 +147,9 @@ class Run:
     def _score(self, scorer: Scorer, passes: Passes) -> Scores:
         def restored(window: Window) -> np.ndarray:
             self._listener.advance("Scoring", window.top / self._scene.info.rows)
-            return _exact_floats(passes.output(window))
+            return exact_floats(passes.output(window))
 
         return scorer.score(restored)
-
-
-def _exact_floats(block: Block) -> np.ndarray:
-    return np.where(block.missing, np.result_type(block.values.dtype, np.float32).type(np.nan), block.values)
 
 
 def _from_any_folder(inputs: Sequence[str], config: Config) -> tuple[Sequence[str], Config]:

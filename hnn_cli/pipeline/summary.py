@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,12 +14,11 @@ from hnn_cli.pipeline.survey import Survey
 from hnn_cli.pipeline.tiles import Outcome
 from hnn_cli.report import Column, Table
 from hnn_cli.report.scores import date_label, score_table
+from hnn_cli.trust import Check
 from hnn_cli.version import __version__
 
-if TYPE_CHECKING:
-    from hnn_cli import trust
-
 Row = dict[str, Any]
+By = Literal["band", "date"] | None
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Summary:
         return found[0] if len(found) == 1 else np.ma.median(np.ma.masked_invalid(found), 0).filled(np.nan)
 
     @property
-    def check(self) -> "trust.Check | None":
+    def check(self) -> Check | None:
         checks = [outcome.check for outcome in self.outcomes if outcome.check is not None]
         return reduce(add, checks) if checks else None
 
@@ -93,7 +92,7 @@ class Summary:
         if self.noise is not None:
             record["noise"] = noise_table([self]).rows
         if self.check is not None:
-            by_band, by_date = (check_table([self], by).rows for by in ("band", "date"))
+            by_band, by_date = check_table([self], "band").rows, check_table([self], "date").rows
             record["check"] = {**check_table([self], None).rows[0], "by_band": by_band, "by_date": by_date}
         if self.scores is not None:
             record["scores"] = scores_table([self], None).rows[0]
@@ -135,7 +134,7 @@ def dates_table(summary: Summary) -> Table:
     return Table([Column("date", "Date"), *columns, Column("flag", "Flag" if flagged else None)], rows)
 
 
-def scores_table(summaries: Sequence[Summary], by: str | None) -> Table:
+def scores_table(summaries: Sequence[Summary], by: By) -> Table:
     """Each file's bands and dates go by its own names."""
     scored = [(summary.name, summary.scores, summary.info) for summary in summaries if summary.scores]
     joint = score_table([(name, scores) for name, scores, _ in scored], scored[0][2])
@@ -157,7 +156,7 @@ def noise_table(summaries: Sequence[Summary]) -> Table:
     return Table([*columns, Column("sigma", "Noise σ", ".4g")], rows, notes=["σ is in the data's units."])
 
 
-def check_table(summaries: Sequence[Summary], by: str | None) -> Table:
+def check_table(summaries: Sequence[Summary], by: By) -> Table:
     rows = []
     for summary in summaries:
         if (check := summary.check) is not None:
@@ -171,8 +170,11 @@ def check_table(summaries: Sequence[Summary], by: str | None) -> Table:
         Column("rmse", "Expected RMSE", ".4g"),
         Column("plain_rmse", "Plain interpolation", ".4g"),
     ]
-    note = "Errors are in the data's units, on observed entries that were hidden in the shapes of the gaps."
-    return Table(columns, rows, notes=[note])
+    notes = [
+        "Errors are in the data's units, from observed entries that were hidden in the shapes of the gaps.",
+        "--by band or --by date breaks them down.",
+    ]
+    return Table(columns, rows, notes=notes)
 
 
 def _band(info: CubeInfo, index: int) -> Row:
@@ -183,7 +185,7 @@ def _date(info: CubeInfo, index: int) -> Row:
     return {"date": date_label(info.dates[index], index)}
 
 
-def _label_columns(summaries: Sequence[Summary], by: str | None) -> list[Column]:
+def _label_columns(summaries: Sequence[Summary], by: By) -> list[Column]:
     columns = [Column("file", "File" if by is None or len(summaries) > 1 else None)]
     if by == "band":
         named = any(band.name for summary in summaries for band in summary.info.bands)

@@ -1,21 +1,27 @@
 """What one pass over the scene learns, before any tile is restored."""
 
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import reduce
 from itertools import islice
+from operator import add
 
 import numpy as np
 
 from hnn_cli import restore
+from hnn_cli.core.backend import available_cores
 from hnn_cli.cube import Window
 from hnn_cli.footprint import void_pixels
 from hnn_cli.pipeline.tiles import TileJob
 from hnn_cli.prepare import Statistics
+from hnn_cli.scene import Patch
 from hnn_cli.tiling import Tiling
 
 NOISE_SAMPLES = 6
 _NOISE_SAMPLE_SIDE = 128
+_STRIP_ENTRIES, _FEWEST_STRIP_ROWS = 2**20, 32
 
 
 @dataclass(frozen=True)
@@ -29,10 +35,12 @@ class Survey:
     """Pixels inside the footprint that are missing in every band and date."""
 
     @classmethod
-    def of(cls, values: np.ndarray, observed: np.ndarray, outside: np.ndarray) -> "Survey":
-        void = void_pixels(~observed)
-        never_seen = np.count_nonzero(void & ~outside.all((2, 3))) if void.any() else 0
-        return cls(Statistics.of(values), count_entries(outside, values.shape), void.size, int(never_seen))
+    def of(cls, values: np.ndarray, patch: Patch, threads: int | None) -> "Survey":
+        void = void_pixels(~patch.observed)
+        never_seen = int(np.count_nonzero(void & ~patch.outside.all((2, 3)))) if void.any() else 0
+        return cls(
+            statistics_of(values, threads), count_entries(patch.outside, values.shape), void.size, never_seen
+        )
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
@@ -52,7 +60,15 @@ class Survey:
 
     @property
     def empty_bands(self) -> np.ndarray:
-        return ~self.observed.any(1)
+        return self.observed.sum(1) == 0
+
+
+def statistics_of(values: np.ndarray, threads: int | None) -> Statistics:
+    """From strips that stay in cache. They do not depend on the threads, so neither does the result."""
+    height = max(_STRIP_ENTRIES // values[0].size, _FEWEST_STRIP_ROWS)
+    strips = [values[top : top + height] for top in range(0, len(values), height)]
+    with ThreadPoolExecutor(threads or available_cores()) as pool:
+        return reduce(add, pool.map(Statistics.of, strips))
 
 
 def count_entries(flags: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

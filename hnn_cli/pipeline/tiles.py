@@ -1,17 +1,13 @@
 """Restores one tile. The same code serves a whole small cube, a worker of a cluster and the Python API."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hnn_cli import restore
+from hnn_cli import restore, trust
 from hnn_cli.core.result import OnStep, ignore_step
 from hnn_cli.restore import SceneModel
 from hnn_cli.settings import SolverSettings, Task
-
-if TYPE_CHECKING:
-    from hnn_cli import trust
 
 ESTIMATE, UNCERTAINTY, ORIGINS = "estimate", "uncertainty", "origins"
 Layers = dict[str, np.ndarray]
@@ -27,7 +23,7 @@ class Outcome:
     converged: bool = True
     rank: int | None = None
     noise: np.ndarray | None = None
-    check: "trust.Check | None" = None
+    check: trust.Check | None = None
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,7 @@ class TileJob:
     model: SceneModel
     fills: bool = True
     offsets: np.ndarray | None = None
-    """What was taken off each date, and is added back to the estimate."""
+    """What was taken off the values, and is put back when the estimate is stored."""
     seed: int = 0
     check: bool = False
     uncertainty: bool = False
@@ -72,25 +68,21 @@ class TileJob:
     def _has_work(self, observed: np.ndarray, outside: np.ndarray) -> bool:
         if self.task == "denoise" and observed.any():
             return True
-        complete = (observed | outside if outside.any() else observed).all(0).all(0)
+        complete = np.asarray((observed | outside if outside.any() else observed).all(0).all(0))
         return self.fills and not complete[self.model.statistics.count.any(1)].all()
 
     def _solve(
         self, values: np.ndarray, observed: np.ndarray, outside: np.ndarray, on_step: OnStep
     ) -> TileResult:
-        check, errors = None, {}
+        check, layers = None, {}
         if self.check:
-            from hnn_cli import trust
-
-            check = trust.check(self.task, values, outside, self.settings, self.model, self.seed, on_step)
-        work = values.copy() if self.uncertainty else values
-        restored = restore.fill(self.task, work, outside, self.settings, self.model, on_step)
-        estimate = restored.values
-        if check is not None and self.uncertainty:
-            errors[UNCERTAINTY] = trust.standard_errors(check, values, estimate, outside)
+            check, layers[UNCERTAINTY] = trust.check(
+                self.task, values, outside, self.settings, self.model, self.seed, on_step
+            )
+            if not self.uncertainty:
+                del layers[UNCERTAINTY]
+        restored = restore.fill(self.task, values, outside, self.settings, self.model, on_step)
         if not self.fills and not observed.all():
-            np.copyto(estimate, np.nan, where=~observed)
-        if self.offsets is not None:
-            estimate += self.offsets
+            np.copyto(restored.values, np.nan, where=~observed)
         outcome = Outcome(True, restored.iterations, restored.converged, restored.rank, restored.noise, check)
-        return TileResult({ESTIMATE: estimate, **errors}, outcome)
+        return TileResult({ESTIMATE: restored.values, **layers}, outcome)
