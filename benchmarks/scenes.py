@@ -1,0 +1,256 @@
+"""Measures the installed `hnn` on large mosaics, and prints Markdown tables. Needs Linux.
+
+    python benchmarks/scenes.py CUBES large
+
+CUBES is a folder with indian_pines.h5, reno.h5, s2_california.h5 and cloud_masks.h5 (see data/README.md).
+"""
+
+import json
+import os
+import subprocess
+import tempfile
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+import numpy as np
+import psutil
+from mosaics import Mosaic, read
+
+from hnn_cli.report import Column, Table
+from hnn_cli.tiling import Tiling
+
+TASKS = ("inpaint", "decloud", "denoise")
+LARGE_SIDES = {"inpaint": 2048, "decloud": 4096, "denoise": 2048}
+SENTINEL2_YEAR = 10_980**2 * 10 * 73
+"""The entries of a whole tile: ten bands at 10 m, every five days."""
+
+
+@dataclass(frozen=True)
+class Finished:
+    output: Path
+    record: dict
+    seconds: float
+    peak_mb: float
+
+
+class Trial:
+    """One degraded mosaic on disk, and runs of hnn on it."""
+
+    def __init__(self, mosaic, folder, flags):
+        self.mosaic, self._folder, self._flags = mosaic, folder, flags
+        self._input = mosaic.write_degraded(folder / "input")
+
+    def start(self, name, *flags):
+        command = ["hnn", self.mosaic.task, self._input, "-o", self._output(name), *self._flags, *flags]
+        return subprocess.Popen([*map(str, command), "--json", "--quiet"], stdout=subprocess.PIPE)
+
+    def run(self, name, *flags, meanwhile=lambda process: None):
+        started = time.perf_counter()
+        with self.start(name, *flags) as process:
+            meanwhile(process)
+            printed = process.stdout.read()
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise click.ClickException(f"hnn failed on the run called {name}")
+        seconds = time.perf_counter() - started
+        return Finished(self._output(name), json.loads(printed), seconds, usage.ru_maxrss * 1024 / 1e6)
+
+    def wait_for_tiles(self, name, process, count):
+        """Returns how many tiles are finished, once they are that many."""
+        work = Path(f"{self._output(name)}.hnn-work")
+        while (finished := len(list(work.glob("*.npz")))) < count:
+            if process.poll() is not None:
+                raise click.ClickException("the run ended before it could be disturbed: raise --scale")
+            time.sleep(0.01)
+        return finished
+
+    def _output(self, name):
+        return self._folder / (name + self._input.suffix)
+
+
+@dataclass(frozen=True)
+class Bench:
+    cubes: Path
+    tasks: tuple
+    scale: float
+    method: str
+    max_memory: str
+    work: Path | None
+
+    @contextmanager
+    def trial(self, task, side, cube="reno"):
+        name = "s2_california" if task == "decloud" else cube
+        mosaic = Mosaic.of(self.cubes, name, task, round(side * self.scale))
+        with tempfile.TemporaryDirectory(dir=self.work) as folder:
+            yield Trial(mosaic, Path(folder), ("--method", self.method, "--max-memory", self.max_memory))
+
+    def table(self, measure, sides, cube="reno"):
+        """A row for each task. `measure` takes its trial and gives the cells."""
+        rows = []
+        for task in self.tasks:
+            with self.trial(task, sides[task], cube) as trial:
+                rows.append({"Task": task, "Scene": trial.mosaic.label, **measure(trial)})
+            click.echo(rows[-1], err=True)
+        click.echo(Table([Column(key, key) for key in rows[0]], rows).to_markdown())
+
+
+def squared_errors(trial, finished):
+    """By pixel and by channel. Each channel counts in units of its range, as in PSNR."""
+    clean, restored = trial.mosaic.clean(), read(finished.output)
+    by_pixel, by_channel = np.zeros(clean.shape[:2]), []
+    for band, date in np.ndindex(clean.shape[2:]):
+        truth = clean[:, :, band, date].astype(float)
+        squares = ((restored[:, :, band, date] - truth) / np.ptp(truth)) ** 2
+        by_pixel += squares
+        by_channel.append(squares.mean())
+    return by_pixel, np.array(by_channel)
+
+
+def psnr(by_channel):
+    return np.mean(-10 * np.log10(by_channel[by_channel > 0]))
+
+
+def cost(trial, finished):
+    pixels, entries = trial.mosaic.side**2, np.prod(trial.mosaic.shape)
+    return {
+        "Tiles": f"{finished.record['tiles']} of {finished.record['tile_size']}",
+        "Seconds": f"{finished.seconds:.1f}",
+        "Peak MB": f"{finished.peak_mb:.0f}",
+        "Pixels/s": f"{pixels / finished.seconds:,.0f}",
+        "Million entries/s": f"{entries / finished.seconds / 1e6:.2f}",
+        "Hours for a Sentinel-2 year": f"{SENTINEL2_YEAR / entries * finished.seconds / 3600:.1f}",
+    }
+
+
+def in_tiles(trial):
+    """The flags that cut a scene into about sixteen tiles."""
+    return "--tile-size", max(trial.mosaic.side * 3 // 10, 32)
+
+
+def is_equal(one, other):
+    return "yes" if np.array_equal(read(one.output), read(other.output)) else "NO"
+
+
+@click.group(help=__doc__)
+@click.argument("cubes", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--task", "tasks", type=click.Choice(TASKS), multiple=True, default=TASKS)
+@click.option("--scale", default=1.0, help="Multiplies the side of every scene.")
+@click.option("--method", default="hnn-plus", show_default=True)
+@click.option("--max-memory", default="1GB", show_default=True)
+@click.option("--work", type=click.Path(path_type=Path), help="Scratch folder; `large` needs 20 GB.")
+@click.pass_context
+def main(context, **options):
+    context.obj = Bench(**options)
+
+
+@main.command()
+@click.pass_obj
+def large(bench):
+    """Time and peak memory of the largest scenes, and of a tenth of their pixels."""
+
+    def measure(trial):
+        task = trial.mosaic.task
+        with bench.trial(task, LARGE_SIDES[task] / 10**0.5, cube="indian_pines") as small:
+            tenth = small.run("output")
+        whole = trial.run("output")
+        return cost(trial, whole) | {
+            "Seconds, a tenth": f"{tenth.seconds:.1f}",
+            "Peak MB, a tenth": f"{tenth.peak_mb:.0f}",
+            "Time ratio": f"{whole.seconds / tenth.seconds:.2f}",
+        }
+
+    bench.table(measure, LARGE_SIDES, cube="indian_pines")
+
+
+@main.command()
+@click.pass_obj
+def seams(bench):
+    """Tiled against untiled, and the RMSE where tiles overlap over the RMSE elsewhere."""
+
+    def measure(trial):
+        side = trial.mosaic.side
+        tiled, untiled = trial.run("tiled"), trial.run("untiled", "--max-memory", "1TB")
+        if tiled.record["tiles"] == 1:
+            raise click.ClickException("the scene fits in one tile: lower --max-memory")
+        cover = np.zeros((side, side), int)
+        for tile in Tiling(side, side, tiled.record["tile_size"]).tiles:
+            cover[tile.slices] += 1
+        row = {"Tiles": cost(trial, tiled)["Tiles"]}
+        # The ground along the borders may be harder or easier, which the untiled run's ratio shows.
+        for name, finished in ("tiled", tiled), ("untiled", untiled):
+            by_pixel, by_channel = squared_errors(trial, finished)
+            ratio = np.sqrt(by_pixel[cover > 1].mean() / by_pixel[cover == 1].mean())
+            row |= {f"dB, {name}": f"{psnr(by_channel):.2f}", f"Border ratio, {name}": f"{ratio:.3f}"}
+        return row
+
+    bench.table(measure, dict.fromkeys(TASKS, 1024))
+
+
+@main.command()
+@click.pass_obj
+def resume(bench):
+    """A run that is killed half-way and resumed, against an unbroken one."""
+
+    def measure(trial):
+        unbroken = trial.run("unbroken", *in_tiles(trial))
+        tiles = unbroken.record["tiles"]
+        with trial.start("broken", *in_tiles(trial)) as process:
+            finished = trial.wait_for_tiles("broken", process, tiles // 2)
+            process.kill()
+        resumed = trial.run("broken", *in_tiles(trial), "--resume")
+        return {
+            "Killed after": f"{finished} of {tiles} tiles",
+            "Seconds, unbroken": f"{unbroken.seconds:.1f}",
+            "Seconds, resumed": f"{resumed.seconds:.1f}",
+            "Equal": is_equal(resumed, unbroken),
+        }
+
+    bench.table(measure, dict.fromkeys(TASKS, 512))
+
+
+@main.command()
+@click.pass_obj
+def dask(bench):
+    """Two worker processes, also with one of them killed, against one process."""
+
+    def measure(trial):
+        def kill_a_worker(process):
+            trial.wait_for_tiles("killed", process, 2)
+            children = psutil.Process(process.pid).children()
+            next(child for child in children if "spawn_main" in str(child.cmdline())).kill()
+
+        alone = trial.run("alone", *in_tiles(trial))
+        shared = trial.run("shared", *in_tiles(trial), "--workers", 2)
+        killed = trial.run("killed", *in_tiles(trial), "--workers", 2, meanwhile=kill_a_worker)
+        return {
+            "Seconds, one process": f"{alone.seconds:.1f}",
+            "Seconds, two workers": f"{shared.seconds:.1f}",
+            "Equal": is_equal(shared, alone),
+            "Equal with one killed": is_equal(killed, alone),
+        }
+
+    bench.table(measure, dict.fromkeys(TASKS, 512))
+
+
+@main.command()
+@click.option("--device", default="torch-cpu", show_default=True)
+@click.pass_obj
+def torch(bench, device):
+    """A PyTorch device against NumPy."""
+
+    def measure(trial):
+        row = {}
+        for name in "cpu", device:
+            finished = trial.run(name, "--device", name, "--max-memory", "1TB")
+            row[f"dB, {name}"] = f"{psnr(squared_errors(trial, finished)[1]):.3f}"
+            row[f"Seconds, {name}"] = f"{finished.seconds:.1f}"
+        return row
+
+    bench.table(measure, dict.fromkeys(TASKS, 256))
+
+
+if __name__ == "__main__":
+    main()
