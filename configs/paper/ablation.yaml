@@ -7,4 +7,4 @@ methods: [nn, snn, snn-haar, tnn, tnn-haar, hnn, hnn-fast, hnn-plus]
 solver: paper
 convention: paper
 quick:
-  crop: 32x32x100
+  crop: 40x40x100

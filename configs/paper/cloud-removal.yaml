@@ -3,8 +3,8 @@ experiment: by-date
 title: Cloud removal
 cubes: [jizzakh_mountain, jizzakh_urban]
 dates: 9
-methods: [interpolate, snn, tnn, tctv, hnn, hnn-fast, hnn-plus]
+methods: [interpolate, snn, tnn, ctv, tctv, hnn, hnn-fast, hnn-plus]
 solver: paper
 convention: paper
 quick:
-  crop: 48x48
+  crop: 40x40

@@ -7,4 +7,4 @@ methods: [hnn, hnn-fast, hnn-plus]
 solver: paper
 convention: paper
 quick:
-  crop: 48x48
+  crop: 40x40

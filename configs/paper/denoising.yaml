@@ -7,4 +7,4 @@ methods: [interpolate, ctv, hnn, hnn-fast, hnn-plus]
 solver: paper
 convention: paper
 quick:
-  crop: 64x64x32
+  crop: 40x40x100

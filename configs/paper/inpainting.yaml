@@ -3,8 +3,8 @@ experiment: comparison
 title: Inpainting
 cubes: [bay_area, pavia_centre]
 rates: [7%, 5%, 4%]
-methods: [interpolate, snn, tnn, tctv, hnn, hnn-fast, hnn-plus]
+methods: [interpolate, snn, tnn, ctv, tctv, hnn, hnn-fast, hnn-plus]
 solver: paper
 convention: paper
 quick:
-  crop: 32x32x100
+  crop: 40x40x100

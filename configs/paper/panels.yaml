@@ -9,4 +9,4 @@ methods: [interpolate, snn, tnn, ctv, tctv, hnn, hnn-fast, hnn-plus]
 solver: paper
 convention: paper
 quick:
-  crop: 32x32x100
+  crop: 40x40x100

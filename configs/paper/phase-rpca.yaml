@@ -6,10 +6,11 @@ ranks: [1, 2, 3, 5, 7, 10, 14, 18, 24, 30]
 corrupted: [1%, 5%, 10%, 15%, 20%, 25%, 30%, 35%, 40%, 50%]
 repeats: 3
 methods: [ctv, tctv, hnn, hnn-fast, hnn-plus]
+# Each method's best of a search on other tensors. With their usual λ, ctv and tctv recover next to nothing.
+lambdas: {ctv: 0.225, tctv: 0.06, hnn: 0.1, hnn-fast: 0.1}
 solver: paper
 scale: false
 quick:
-  size: 16
-  ranks: [1, 3, 8]
-  corrupted: [1%, 10%, 30%]
+  ranks: [2, 20]
+  corrupted: [5%, 15%, 40%]
   repeats: 1

@@ -83,7 +83,7 @@ class Comparison(Study):
     def notes(self, results: Results) -> Iterator[str]:
         convention = self.experiment.convention
         unit = "radians" if convention == "paper" else "degrees"
-        yield f"Convention: {convention}. PSNR is in dB and SAM in {unit}. {self.solver_note}"
+        yield f"Convention: {convention}. PSNR is in dB and SAM in {unit}. {self.methods_note}"
         if self.experiment.quick:
             yield "This is the quick version, whose crop is too small to rank the methods."
         stopped = (

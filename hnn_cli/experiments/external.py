@@ -9,14 +9,13 @@ from hnn_cli.cube import Source
 from hnn_cli.errors import HnnWarning, InputError
 from hnn_cli.experiments.problems import Problem
 from hnn_cli.experiments.sheets import DEGRADED
-from hnn_cli.experiments.spec import FAST_HNN
+from hnn_cli.experiments.spec import COLUMNS
 from hnn_cli.experiments.subjects import size_text
-from hnn_cli.settings import METHODS
 
 External = dict[Problem, dict[str, Source]]
 """For each problem, the file of each method that has one."""
 
-_TAKEN = {*METHODS, FAST_HNN, DEGRADED, "clean", "row", "metric", "source", "stand_in"}
+_TAKEN = {*COLUMNS, DEGRADED, "clean", "row", "metric", "source", "stand_in"}
 
 
 def find_external(folder: Path, problems: Sequence[Problem]) -> External:

@@ -75,10 +75,12 @@ def _facts(facts: Mapping[str, object]) -> str:
     rows = (
         f'<tr><th class="label">{key}</th><td class="label">{html_text(_plain(value))}</td></tr>\n'
         for key, value in facts.items()
-        if value not in (None, ())
+        if value not in (None, (), {})
     )
     return f"<table>\n{''.join(rows)}</table>"
 
 
 def _plain(value: object) -> str:
+    if isinstance(value, dict):
+        value = tuple(f"{key} {own}" for key, own in value.items())
     return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)

@@ -15,7 +15,8 @@ from hnn_cli.settings import SolverSettings, Task
 
 LARGEST_ERROR = 0.1
 """A trial succeeds below this relative error."""
-SUCCESS = Metric("success (%)", 1, best=1, tolerance=1.0)
+SUCCESS = Metric("success (%)", 1, best=1)
+"""It is not recorded, since rounding may tip a trial over the limit. The error moves smoothly."""
 ERROR = Metric("mean error", 4, best=-1, tolerance=0.01)
 _AXIS = {"inpaint": "sampling rate", "denoise": "corrupted share"}
 
@@ -106,16 +107,16 @@ class PhaseTransition(Study):
         self, name: str, task: Task, errors: dict[str, np.ndarray], success: dict[str, np.ndarray]
     ) -> Sheet:
         run = self.experiment
+        rows = {f"rank {rank}": slice(at, at + 1) for at, rank in enumerate(run.ranks)} | {"all": slice(None)}
         lines = [
-            Line(f"rank {rank}", SUCCESS, {method: float(own[at].mean()) for method, own in success.items()})
-            for at, rank in enumerate(run.ranks)
+            Line(label, metric, {method: float(own[ranks].mean()) for method, own in figures.items()})
+            for label, ranks in rows.items()
+            for metric, figures in ((SUCCESS, success), (ERROR, errors))
         ]
-        for metric, figures in (SUCCESS, success), (ERROR, errors):
-            lines.append(Line("all", metric, {method: float(own.mean()) for method, own in figures.items()}))
         shares = ", ".join(f"{share * 100:g}%" for share in self._shares[task])
         notes = (
             f"Tucker tensors of side {run.size} with a Gaussian core and factors; {_AXIS[task]} {shares}; "
             f"trials in each cell: {run.repeats}.",
-            f"A trial succeeds below a relative error of {LARGEST_ERROR}. {self.solver_note}",
+            f"A trial succeeds below a relative error of {LARGEST_ERROR}. {self.methods_note}",
         )
         return Sheet(name, run.title, lines, notes)

@@ -23,7 +23,7 @@ class Metric:
     best: int = 0
     """1 if higher is better, −1 if lower is, 0 if the columns do not compete."""
     tolerance: float | None = None
-    """How far `--verify` lets it move. None for figures that depend on the machine."""
+    """How far `--verify` lets it move. None for figures that may differ between machines."""
     relative: bool = False
     """Whether the tolerance is a share of the value."""
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,13 @@ from hnn_cli.config import KEYS, values
 from hnn_cli.config.shipped import find_config
 from hnn_cli.config.yaml_file import load_yaml
 from hnn_cli.errors import InputError
+from hnn_cli.io import is_cube_file
 from hnn_cli.resources import CONFIGS
 from hnn_cli.settings import METHODS, SolverSettings
 
 FAST_HNN = "hnn-fast"
 """The column of the paper's model on the fast solver, beside `hnn` on the config's solver."""
+COLUMNS = (*METHODS, FAST_HNN)
 
 _LONGEST_LIST = 200
 _DEGRADATIONS = ("cases", "rates", "dates")
@@ -50,7 +52,8 @@ _SETTINGS: Mapping[str, values.Parser] = {
     "cubes": values.list_of(values.text),
     "clouds": values.list_of(values.text),
     "crop": _crop,
-    "methods": _several(values.one_of(*METHODS, FAST_HNN)),
+    "methods": _several(values.one_of(*COLUMNS)),
+    "lambdas": values.section(dict.fromkeys(COLUMNS, KEYS["lambda"])),
     "cases": _several(KEYS["case"]),
     "rates": _several(values.rate),
     "dates": _several(values.integer(2)),
@@ -79,6 +82,8 @@ class Experiment:
     clouds: tuple[str, ...] = ()
     crop: tuple[int, ...] = ()
     methods: tuple[str, ...] = ("hnn",)
+    lambdas: Mapping[str, float] = field(default_factory=dict)
+    """The λ of robust PCA, for the methods that are not to take their own."""
     cases: tuple[int, ...] = ()
     rates: tuple[float, ...] = ()
     dates: tuple[int, ...] = ()
@@ -101,6 +106,7 @@ class Experiment:
         return SolverSettings(
             method="hnn" if method == FAST_HNN else method,
             solver=self.solver if method == "hnn" else "fast",
+            sparse_weight=self.lambdas.get(method),
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             scale=self.scale,
@@ -114,6 +120,8 @@ def paper_configs() -> list[Path]:
 def load_experiment(name: str, quick: bool, flags: Mapping[str, Any]) -> Experiment:
     """The config, changed by its `quick` section if asked, and then by the flags that are not None."""
     path = find_config(name)
+    if is_cube_file(path):
+        raise InputError(f"{name} is a cube, not a config: give it as --cube {name}")
     if path.parent.parent == CONFIGS and path.parent.name != "paper":
         names = ", ".join(config.stem for config in paper_configs())
         raise InputError(f"{name} is not an experiment: give a YAML file or one of {names}")

@@ -42,5 +42,7 @@ class Study(ABC):
     def present(self, outcomes: Outcomes) -> Findings: ...
 
     @property
-    def solver_note(self) -> str:
-        return f"hnn is the paper's model on the {self.experiment.solver} solver."
+    def methods_note(self) -> str:
+        note = f"hnn is the paper's model on the {self.experiment.solver} solver."
+        chosen = ", ".join(f"{value:g} for {method}" for method, value in self.experiment.lambdas.items())
+        return f"{note} Lambda is {chosen}." if chosen else note

@@ -1,5 +1,6 @@
 """The jobs that fill a table: a method's result, another program's, or the degraded input, each scored."""
 
+import math
 import time
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -13,7 +14,7 @@ from hnn_cli.cube import CubeInfo, Source
 from hnn_cli.experiments.jobs import Job, Outcome
 from hnn_cli.experiments.panels import picture
 from hnn_cli.experiments.problems import Problem
-from hnn_cli.metrics import Score, score
+from hnn_cli.metrics import score
 from hnn_cli.pipeline.survey import days_of
 from hnn_cli.prepare import Statistics
 from hnn_cli.settings import SolverSettings, Task
@@ -34,14 +35,11 @@ def solve(
     def report(step: Step) -> None:
         on_step(replace(step, estimate=lambda: finished(step.estimate())))
 
-    values, model = degraded.copy(), restore.SceneModel(Statistics.of(degraded))
+    model = restore.SceneModel(Statistics.of(degraded))
     if info:
         bad_bands = tuple(index for index, band in enumerate(info.bands) if band.bad)
         model = replace(model, days=days_of(info.dates), bad_bands=bad_bands)
-    if task == "denoise":
-        restored = restore.denoise(values, settings, model, report)
-    else:
-        restored = restore.fill(task, values, None, settings, model, report)
+    restored = restore.fill(task, degraded.copy(), None, settings, model, report)
     return replace(restored, values=finished(restored.values))
 
 
@@ -65,8 +63,7 @@ class Trial(Job):
         def trace(step: Step) -> None:
             iteration = next(iterations)
             if self.traced and (iteration <= 10 or iteration % 5 == 0):
-                estimate = _gaps_as_zero(problem.clean, step.estimate())
-                history.append((iteration, _overall(problem.clean, estimate, self.convention)))
+                history.append((iteration, _scores(problem.clean, step.estimate(), self.convention)))
 
         if self.timed:
             # A method imports its libraries on first use, which must not count against it.
@@ -98,16 +95,18 @@ class Given(Job):
     def run(self, threads: int) -> Outcome:
         source = self.source
         values = io.to_float(source.read(source.info.whole)) if source else self.problem.degraded()
-        never_seen = np.isnan(values).all((2, 3)) & ~np.isnan(self.problem.clean).all((2, 3))
-        return _assess(self.problem, values, self.convention, never_seen=float(never_seen.mean()))
+        never_seen = _blank_share(self.problem.clean, values)
+        return _assess(self.problem, values, self.convention, never_seen=never_seen)
 
 
 def _assess(problem: Problem, values: np.ndarray, convention: str, **facts: Any) -> Outcome:
     clean = problem.clean
-    values = _gaps_as_zero(clean, values)
-    dates = score(clean, values, convention=convention).by_date if problem.task == "decloud" else ()
-    figures = {"overall": _overall(clean, values, convention), "by_date": list(map(_by_name, dates))}
-    return Outcome(figures | facts, picture(problem, values))
+    dates = range(clean.shape[3]) if problem.task == "decloud" else ()
+    figures = {
+        "overall": _scores(clean, values, convention),
+        "by_date": [_scores(clean[..., date], values[..., date], convention) for date in dates],
+    }
+    return Outcome(figures | facts, picture(problem, _gaps_as_zero(clean, values)))
 
 
 def _gaps_as_zero(clean: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -115,11 +114,20 @@ def _gaps_as_zero(clean: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(values), np.fmin.reduce(clean, (0, 1)), values)
 
 
-def _overall(clean: np.ndarray, values: np.ndarray, convention: str) -> dict[str, float]:
-    """The paper's mean SAM of a series is the angle over all its bands and dates, so they are folded."""
-    folded = (*clean.shape[:2], -1)
-    return _by_name(score(clean.reshape(folded), values.reshape(folded), convention=convention).overall)
+def _scores(clean: np.ndarray, values: np.ndarray, convention: str) -> dict[str, float]:
+    """The paper's SAM of a series is the angle over all its bands and dates, so they are folded."""
+    clean, values = (cube.reshape(*cube.shape[:2], -1) for cube in (clean, values))
+    if np.isnan(clean).all():
+        return dict.fromkeys(("PSNR", "SSIM", "ERGAS", "SAM"), math.nan)
+    scored = score(clean, _gaps_as_zero(clean, values), convention=convention).overall
+    angle = scored.sam
+    if convention == "paper" and (blank := _blank_share(clean, values)):
+        # A spectrum of zeros has no angle, but the paper's tables count it as a right one.
+        angle = (1 - blank) * float(np.nan_to_num(angle)) + blank * math.pi / 2
+    return {"PSNR": scored.psnr, "SSIM": scored.ssim, "ERGAS": scored.ergas, "SAM": angle}
 
 
-def _by_name(scored: Score) -> dict[str, float]:
-    return {"PSNR": scored.psnr, "SSIM": scored.ssim, "ERGAS": scored.ergas, "SAM": scored.sam}
+def _blank_share(clean: np.ndarray, values: np.ndarray) -> float:
+    """The share of the clean cube's pixels that have no value in any band or date."""
+    had, has = (~np.isnan(cube).reshape(*cube.shape[:2], -1).all(2) for cube in (clean, values))
+    return float((had & ~has).sum() / max(had.sum(), 1))
