@@ -58,6 +58,30 @@ class Backend:
         partial = self.map(lambda lane: sum(map(function, items[lane::lanes])), range(lanes))
         return sum((self.get(part).astype(np.float64) for part in partial), np.zeros(()))
 
+    def product(self, array: Array, matrix: np.ndarray) -> Array:
+        """Multiplies the last axis by a small matrix."""
+        flat, factor = array.reshape(-1, array.shape[-1]), self.put(matrix, np.float32)
+        out = self.xp.empty((len(flat), matrix.shape[1]), dtype=self.xp.float32, device=self.device)
+        self.map(lambda run: self.xp.matmul(flat[run], factor, out=out[run]), self.spans(*flat.shape))
+        return out.reshape(*array.shape[:-1], matrix.shape[1])
+
+    def moments(self, array: Array) -> np.ndarray:
+        """The mean outer product of the vectors along the last axis."""
+        flat = array.reshape(-1, array.shape[-1])
+        return self.total(lambda run: flat[run].T @ flat[run], self.spans(*flat.shape)) / len(flat)
+
+    def sparse(self, matrix: Any) -> Array:
+        """Moves a SciPy sparse matrix to the device, where `@` multiplies dense arrays by it."""
+        if self.xp is np:
+            return matrix.tocsr()
+        entries = matrix.tocoo()
+        indices, values = self.put(np.array(entries.coords), np.int64), self.put(entries.data)
+        return self.xp.sparse_coo_tensor(indices, values, matrix.shape, check_invariants=False).coalesce()
+
+    def alone(self) -> "Backend":
+        """The same device without the threads, for work that runs inside `map`."""
+        return Backend(self.xp, self.device)
+
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

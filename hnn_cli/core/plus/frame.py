@@ -1,0 +1,84 @@
+"""The shift-invariant Haar transform over several levels: a tight frame, so synthesis is its adjoint."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hnn_cli.core.backend import Array, Backend
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Subbands are those of the image mirrored at its borders: three details a level, then the approximation."""
+
+    levels: int
+    backend: Backend
+
+    @property
+    def margin(self) -> int:
+        return 2**self.levels
+
+    @property
+    def shares(self) -> list[float]:
+        """The share of white noise's variance that falls in each subband."""
+        return [0.25 ** (index // 3 + 1) for index in range(3 * self.levels)] + [0.25**self.levels]
+
+    def inside(self, subband: Array) -> Array:
+        return subband[self.margin : -self.margin, self.margin : -self.margin]
+
+    def analyse(self, cube: Array) -> list[Array]:
+        roll = self.backend.xp.roll
+        low, subbands = mirrored(cube, self.margin, self.backend), []
+        for level in range(self.levels):
+            low *= 0.25
+            moved = roll(low, 2**level, 0)
+            halves = low + moved, low - moved
+
+            def split(half: Array, step: int = 2**level) -> tuple[Array, Array]:
+                beside = roll(half, step, 1)
+                return half + beside, half - beside
+
+            (low, across), (down, diagonal) = self.backend.map(split, halves)
+            subbands += [across, down, diagonal]
+        return [*subbands, low]
+
+    def synthesise(self, subbands: list[Array]) -> Array:
+        def merge(total: Array, difference: Array, step: int, axis: int) -> Array:
+            merged = self.backend.xp.roll(total - difference, -step, axis)
+            merged += total
+            merged += difference
+            return merged
+
+        low = subbands[-1]
+        for level in reversed(range(self.levels)):
+            across, down, diagonal = subbands[3 * level : 3 * level + 3]
+            pairs = (low, across, 2**level, 1), (down, diagonal, 2**level, 1)
+            upper, lower = self.backend.map(lambda pair: merge(*pair), pairs)
+            low = merge(upper, lower, 2**level, 0)
+            low *= 0.25
+        return self.inside(low)
+
+
+def mirrored(cube: Array, margin: int, backend: Backend) -> Array:
+    """A copy that is larger by the margin on each side."""
+    rows, cols = (backend.put(np.pad(np.arange(length), margin, "symmetric")) for length in cube.shape[:2])
+    return cube[rows[:, None], cols]
+
+
+def box_mean(cube: Array, radius: int, backend: Backend) -> Array:
+    """The mean over a square around each pixel. It wraps around, so it suits arrays with a margin."""
+    for axis in 0, 1:
+        source = cube.swapaxes(0, axis)
+        total = source + 0
+        for step in range(1, radius + 1):
+            total[step:] += source[:-step]
+            total[:-step] += source[step:]
+        cube = total.swapaxes(0, axis)
+    return cube / (2 * radius + 1) ** 2
+
+
+def block_sums(cube: Array) -> Array:
+    """The decimated approximation, scaled so that white noise keeps its variance."""
+    rows, cols = (length - length % 2 for length in cube.shape[:2])
+    tall = cube[:rows:2] + cube[1:rows:2]
+    return (tall[:, :cols:2] + tall[:, 1:cols:2]) / 2
