@@ -46,21 +46,17 @@ class Diagnosis:
             self._nonzero[band] = (patch.observed[:, :, band] & (patch.values[:, :, band] != 0)).any()
         for extreme in np.fmin.reduce(patch.values, None), np.fmax.reduce(patch.values, None):
             is_marker = float(extreme) in _MARKERS or _HUGE < abs(float(extreme)) < math.inf
-            if (
-                is_marker
-                and extreme != self._scene.info.nodata
-                and patch.observed[patch.values == extreme].any()
-            ):
-                self._extremes.add(float(str(extreme)))
+            is_untagged = is_marker and extreme != self._scene.info.nodata
+            if is_untagged and patch.observed[patch.values == extreme].any():
+                self._extremes.add(float(str(extreme)))  # Through text, for the fewest digits that will do.
         if not (self._scene.clouds and self._scene.clouds.rule):
             self._outside_pixels += int(np.count_nonzero(patch.outside.all(axis=(2, 3))))
 
     def warnings(self) -> list[str]:
         sample = np.concatenate(self._samples)
-        clouds = self._scene.clouds
         untagged = list(self._untagged_nodata(sample))
         return [
-            *(clouds.cautions if clouds else ()),
+            *self._scene.cautions,
             *untagged,
             *self._zero_bands(),
             *self._border(),

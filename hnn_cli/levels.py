@@ -8,6 +8,7 @@ import numpy as np
 # Sentinel-2 has added 1000 since processing baseline 04.00, which is 0.1 in reflectance.
 _OFFSET, _REFLECTANCE_OFFSET = 1000.0, 0.1
 _FEWEST_PIXELS = 20
+_MOST_CUTS = 30
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,11 @@ class Levels:
         size = _OFFSET if typical > 100 else _REFLECTANCE_OFFSET
         # The darkest ground in the darkest band hardly follows the seasons.
         floor = self._dark.min(axis=0)
-        raised = floor - np.percentile(floor, 10, method="lower") > 0.7 * size
-        dates = self._lasting_step(raised, size)
+        dates = self._lasting_step(floor, size)
         if dates is None:
-            dates = self._dates[
-                [i for i in np.flatnonzero(raised).tolist() if self._is_shifted(i, raised, size)]
-            ]
+            raised = floor - np.percentile(floor, 10, method="lower") > 0.7 * size
+            shifted = [i for i in np.flatnonzero(raised).tolist() if self._is_shifted(i, raised, size)]
+            dates = self._dates[shifted]
         return Step(dates, size) if len(dates) else None
 
     def overcast(self) -> np.ndarray:
@@ -67,22 +67,33 @@ class Levels:
             & (excess.mean(axis=0) > 0.6 * np.abs(usual).mean())
         ]
 
-    def _lasting_step(self, raised: np.ndarray, size: float) -> np.ndarray | None:
-        """All dates after, or before, a moment at which the level changes for good."""
-        floor = self._dark.min(axis=0)
-        for direction in 1, -1:
-            flags = raised[::direction]
-            cut = int(np.cumsum(np.where(flags, 1, -1)[::-1]).argmax())
-            upper = (np.arange(len(flags)) >= len(flags) - 1 - cut)[::direction]
-            if 2 <= upper.sum() < len(upper) and raised[upper].mean() > 0.9 and raised[~upper].mean() < 0.2:
-                rise = np.median(floor[upper]) - np.median(floor[~upper])
-                rises = np.median(self._middle[:, upper], axis=1) - np.median(self._middle[:, ~upper], axis=1)
-                if abs(rise / size - 1) < 0.35 and abs(np.median(rises) / size - 1) < 0.5:
-                    inner = self._dates[upper]
-                    return (
-                        np.arange(inner[0], self._all_dates) if direction == 1 else np.arange(inner[-1] + 1)
-                    )
-        return None
+    def _lasting_step(self, floor: np.ndarray, size: float) -> np.ndarray | None:
+        """All dates after, or before, a moment at which the level changes by `size` for good."""
+        upper, jumps = self._likeliest_step(floor, size)
+        higher, lower = (np.median(self._middle[:, side], axis=1) for side in (upper, ~upper))
+        base = np.median(floor[~upper])
+        lasts = upper.sum() > 1 and np.mean(floor[upper] > base + size / 2) > 0.9
+        is_sharp = _is_near(jumps, size, 0.3)
+        is_even = _is_near(np.median(floor[upper]) - base, size, 0.35) and _is_near(
+            np.median(higher - lower), size, 0.5
+        )
+        if not (lasts and (is_sharp or is_even)):
+            return None
+        inner = self._dates[upper]
+        return np.arange(inner[0], self._all_dates) if upper[-1] else np.arange(inner[-1] + 1)
+
+    def _likeliest_step(self, floor: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+        """The dates on its upper side, and each band's jump. Taking it off best evens out the levels."""
+        jumps = np.diff(self._dark + self._middle) / 2
+        found = []
+        for sign in 1, -1:
+            roughening = (np.abs(sign * jumps - size) - np.abs(jumps)).mean(axis=0)
+            for cut in np.argsort(roughening, kind="stable")[:_MOST_CUTS]:
+                upper = (np.arange(len(floor)) > cut) == (sign == 1)
+                left = floor - size * upper
+                unevenness = np.abs(left - np.median(left)).clip(max=0.6 * size).sum()
+                found.append((unevenness + roughening[cut], upper, sign * jumps[:, cut]))
+        return min(found, key=lambda step: step[0])[1:]
 
     def _is_shifted(self, index: int, raised: np.ndarray, size: float) -> bool:
         """Whether a date is a neighbour plus the offset, on dark and bright ground and in most bands."""
@@ -94,3 +105,7 @@ class Levels:
             if np.mean(np.abs(rises / size - 1) < 0.2) >= 0.7:
                 return True
         return False
+
+
+def _is_near(values: np.ndarray, size: float, share: float) -> bool:
+    return bool(np.abs(values / size - 1).max() < share)

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 GAP_COLOUR = (1.0, 0.85, 0.0)
 OUTSIDE_COLOUR = (0.82, 0.82, 0.82)
 
+# Both keep detail in water and shadow, where a fault would otherwise hide in black.
+_PERCENTILES, _GAMMA = (0.5, 98), 0.75
 _MOST_DATES = 8
 _MOST_SIDE = 900
 _MOST_ENTRIES = 2**23
@@ -44,14 +46,16 @@ class Stretch:
 
     @classmethod
     def of(cls, colours: np.ndarray) -> "Stretch":
-        """From the 2nd to the 98th percentile of an array whose last axis is red, green and blue."""
+        """From an array whose last axis is red, green and blue."""
         finite = (band[np.isfinite(band)] for band in np.moveaxis(colours, -1, 0))
-        low, high = np.transpose([np.percentile(band, (2, 98)) if band.size else (0, 1) for band in finite])
+        low, high = np.transpose(
+            [np.percentile(band, _PERCENTILES) if band.size else (0, 1) for band in finite]
+        )
         return cls(low, np.where(high > low, high, low + np.maximum(1, np.abs(low))))
 
     def picture(self, colours: np.ndarray) -> np.ndarray:
         """RGB from 0 to 1. A missing value is dark, and a pixel with no value at all has GAP_COLOUR."""
-        shown = np.nan_to_num((colours - self.low) / (self.high - self.low)).clip(0, 1)
+        shown = np.nan_to_num((colours - self.low) / (self.high - self.low)).clip(0, 1) ** _GAMMA
         shown[np.isnan(colours).all(axis=-1)] = GAP_COLOUR
         return shown
 
@@ -113,9 +117,8 @@ class Preview:
         self._before[placed] = before[taken][:, :, self._bands]
         self._after[placed] = after[taken][:, :, self._bands]
         if outside is not None:
-            self._outside[placed] = np.broadcast_to(outside, before.shape)[taken][:, :, self._bands[0]].all(
-                axis=2
-            )
+            by_colour = np.broadcast_to(outside, before.shape)[taken][:, :, self._bands[0]]
+            self._outside[placed] = by_colour.all(axis=2)
 
     def save(self, path: Path) -> None:
         try:

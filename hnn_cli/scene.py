@@ -54,6 +54,8 @@ class Scene:
         self.offsets = parse_offsets(options.offsets, self.info.dates)
         """For each date, what to subtract before fitting and add back after."""
         self.is_files = isinstance(self.source, FileSeries)
+        self.cautions = (*layout.cautions, *(self.clouds.cautions if self.clouds else ()))
+        """What looks wrong in the headers and masks."""
         clouds = self.clouds.paths if self.clouds else ()
         self.paths = tuple(dict.fromkeys((*self.source.paths, *clouds, *layout.found)))
         self.notes = (*self._reading(series), *layout.notes, *(self.clouds.notes if self.clouds else ()))
@@ -131,6 +133,8 @@ class Scene:
             yield f"Found {'; '.join(facts)}."
         if series and len(info.dates) == 1 and len(info.bands) > 1 and not self.is_files:
             yield f"There is one date. If the bands are dates, add --axes {info.axes.replace('b', 't')}."
+        if info.variable and not self.options.axes and _may_end_with_pixels(info):
+            yield f"If rows and cols are the last two axes, add --axes {'tbyx'[-len(info.axes) :]}."
 
 
 def open_scene(inputs: Sequence[str], options: SceneOptions, series: bool) -> Scene:
@@ -163,6 +167,16 @@ def _outside_by_quality(missing: np.ndarray, marks: Marks) -> np.ndarray:
         near_edge = dilated(marks.outside, _SWATH_RIM)
         outside |= blank_cloud & near_edge & ~dilated(blank_cloud & ~near_edge, _SWATH_RIM)
     return outside
+
+
+def _may_end_with_pixels(info: CubeInfo) -> bool:
+    """Whether an array that was taken as rows × cols × bands looks more like bands × rows × cols."""
+    rows, cols, bands, dates = info.shape
+    if info.grid.transform or info.bands[0].wavelength:
+        return False
+    if info.axes == "yxb":
+        return cols == bands != rows or 4 * rows < min(cols, bands)
+    return info.axes == "yxbt" and min(bands, dates) > min(rows, cols)
 
 
 def _with_nodata(info: CubeInfo, nodata: float | None) -> CubeInfo:

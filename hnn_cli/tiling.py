@@ -58,23 +58,22 @@ class Tiling:
 
         An entry is NaN where no tile has a value for it. None means that no tile there has a result.
         """
-        total = weights = None
+        total, weights = None, np.zeros((window.rows, window.cols, 1, 1), np.float32)
         for tile, part in self.parts(window):
             values = read(tile, part.within(tile))
             if values is None:
                 continue
-            if total is None or weights is None:
-                total, weights = np.zeros((2, window.rows, window.cols, *values.shape[2:]), np.float32)
+            if total is None:
+                total = np.zeros((window.rows, window.cols, *values.shape[2:]), np.float32)
             weight, place = self._weight(tile, part), part.within(window).slices
             known = np.isfinite(values)
             if not known.all():
                 values, weight = np.where(known, values, 0), weight * known
+                weights = np.broadcast_to(weights, total.shape).copy()
             total[place] += weight * values
             weights[place] += weight
-        if total is None or weights is None:
-            return None
         with np.errstate(invalid="ignore"):
-            return total / weights
+            return None if total is None else np.divide(total, weights, out=total)
 
     def pick(self, window: Window, read: ReadTile) -> np.ndarray | None:
         """Labels cannot be averaged: each pixel takes those of the tile that weighs most there."""

@@ -11,8 +11,9 @@ from hnn_cli.errors import InputError
 CUBE_AXES = "yxbt"
 
 _AXIS_NAMES = {
-    "y": "y row rows line lines lat latitude rlat northing height ydim south_north",
-    "x": "x col cols column columns sample samples lon longitude rlon easting width xdim west_east",
+    "y": "y row rows line lines lat latitude rlat northing height ydim south_north downtrack number_of_lines",
+    "x": "x col cols column columns sample samples lon longitude rlon easting width xdim west_east "
+    "crosstrack pixels_per_line",
     "b": "b band bands wavelength wavelengths wl channel channels spectral",
     "t": "t time times date dates valid_time",
 }

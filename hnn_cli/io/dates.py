@@ -21,8 +21,13 @@ _YEAR_LAST = re.compile(r"(?<!\d)(\d\d?([-_.])\d\d?\2|\d\d?[-_]?[A-Za-z]{3}[-_]?
 _DATE_TAGS = (
     "acquisitiondatetime",
     "acquisitiondate",
+    "acquisitiontime",
     "dateacquired",
     "sensingtime",
+    "sensingdate",
+    "productstarttime",
+    "timecoveragestart",
+    "rangebeginningdate",
     "datetime",
     "date",
     "time",
@@ -49,9 +54,19 @@ def year_last_date(name: str) -> str | None:
     return match[0].replace("_", "-") if match else None
 
 
+def without_date(name: str) -> str:
+    date, rest = split_date(name)
+    return rest if date else _YEAR_LAST.sub(" ", name)
+
+
 def date_in_tags(tags: Mapping[str, str]) -> datetime | None:
     by_key = {re.sub("[^a-z]", "", key.lower()): value for key, value in tags.items()}
     return next(filter(None, (split_date(by_key.get(key, ""))[0] for key in _DATE_TAGS)), None)
+
+
+def tiff_date(tags: Mapping[str, str]) -> datetime | None:
+    """TIFF's own tag, written as 2020:03:15 10:30:00. Many programs set it to the time of writing."""
+    return split_date(tags.get("TIFFTAG_DATETIME", "").replace(":", "-"))[0]
 
 
 def parse_dates(texts: Sequence[str], hints: Sequence[datetime | None] = ()) -> list[datetime | None]:

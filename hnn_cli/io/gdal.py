@@ -2,9 +2,10 @@
 
 import logging
 import os
+import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +67,19 @@ def crs_wkt(text: str) -> str | None:
             if text.upper().removeprefix("EPSG:").isdigit():
                 return rasterio.CRS.from_epsg(int(text.rpartition(":")[2])).to_wkt()
             parse = rasterio.CRS.from_proj4 if text.startswith("+") else rasterio.CRS.from_wkt
-            return parse(text).to_wkt()
+            return _as_registered(parse(text)).to_wkt()
     except ValueError:
         return None
+
+
+def _as_registered(crs: rasterio.CRS) -> rasterio.CRS:
+    """Older programs cite an EPSG code with its axes in another order, and GDAL then does not know it."""
+    if cited := re.search(r'AUTHORITY\["EPSG","(\d+)"\]\]$', crs.to_wkt()):
+        with suppress(ValueError):
+            registered = rasterio.CRS.from_epsg(int(cited[1]))
+            if registered.to_wkt(version="WKT1_ESRI") == crs.to_wkt(version="WKT1_ESRI"):
+                return registered
+    return crs
 
 
 @contextmanager

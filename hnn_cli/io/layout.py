@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hnn_cli import io
+from hnn_cli.cube import Source
 from hnn_cli.errors import InputError
 from hnn_cli.io.mask_choice import choose_masks, open_clouds
 from hnn_cli.io.masks import Clouds
 from hnn_cli.io.names import Name, Role, absolute, common_folder, finest, listing, read_names
 from hnn_cli.io.pairing import Slot
 from hnn_cli.io.series import FileSeries, join_files
-from hnn_cli.io.series_find import find_inputs, find_masks, is_excluded
-from hnn_cli.io.series_plan import Sheet, plan_series
+from hnn_cli.io.series_find import find_inputs, find_masks, gather_masks, is_excluded
+from hnn_cli.io.series_plan import Plan, Sheet, is_result, plan_series
 from hnn_cli.io.view import CubeFile, open_file
 from hnn_cli.scene_options import SceneOptions
 
@@ -24,15 +25,19 @@ class Layout:
     path: Path
     """The cube's file as it was named, or the series' folder."""
     found: tuple[Path, ...]
-    """Every file that the inputs stand for, used or not."""
+    """Every file that the inputs stand for, used or not, except hnn's own results."""
     notes: tuple[str, ...]
+    cautions: tuple[str, ...]
 
 
 def open_layout(inputs: Sequence[str], options: SceneOptions, find_clouds: bool) -> Layout:
     """With `find_clouds`, masks that come with the input are used even if no flag asks for them."""
+    inputs, named_masks = gather_masks(inputs, options.masks)
+    options = replace(options, masks=named_masks)
     everything = find_inputs(inputs)
     images, beside, given = _sort_out(everything, options)
-    acquisitions, notes = _acquisitions(images, options)
+    sources = [io.open_cube(name.path, options.variable, options.axes) for name in images]
+    acquisitions, notes = _acquisitions(images, sources, options)
     files = {sheet.name.path: sheet.file for acquisition in acquisitions for sheet in acquisition}
     source: CubeFile | FileSeries
     if len(files) == 1:
@@ -48,7 +53,9 @@ def open_layout(inputs: Sequence[str], options: SceneOptions, find_clouds: bool)
         raise InputError("There is no mask to use or invert. Name one with --mask or --mask-var.")
     slots = [_slot(acquisition) for acquisition in acquisitions]
     clouds = open_clouds(masks, files, slots, source.info, options) if masks else None
-    return Layout(source, clouds, path, tuple(name.path for name in everything), (*notes, *unused))
+    results = {path for opened in sources if is_result(opened.info) for path in opened.paths}
+    found = tuple(name.path for name in everything if name.path not in results)
+    return Layout(source, clouds, path, found, (*notes, *unused), _unlike_scales(acquisitions))
 
 
 def _sort_out(names: list[Name], options: SceneOptions) -> tuple[list[Name], list[Name], list[Name]]:
@@ -76,18 +83,30 @@ def _sort_out(names: list[Name], options: SceneOptions) -> tuple[list[Name], lis
     return finest(images), [name for name in names if name.role is Role.MASK], given
 
 
-def _acquisitions(images: list[Name], options: SceneOptions) -> tuple[list[list[Sheet]], list[str]]:
+def _acquisitions(images: Sequence[Name], sources: Sequence[Source], options: SceneOptions) -> Plan:
     own_mask = None if options.masks else options.mask_variable
-    sources = [io.open_cube(name.path, options.variable, options.axes) for name in images]
     if len(images) > 1:
         files = [
             (name, open_file(source, kept=own_mask)) for name, source in zip(images, sources, strict=True)
         ]
-        plan = plan_series(files, options.bands, own_mask)
-        return plan.acquisitions, plan.notes
+        return plan_series(files, options.bands, own_mask)
     file = open_file(sources[0], options.bands, own_mask)
     dates = file.info.dates if len(file.info.dates) > 1 else (file.info.dates[0] or images[0].date,)
-    return [[Sheet(replace(images[0], date=date), file, step)] for step, date in enumerate(dates)], []
+    return Plan([[Sheet(replace(images[0], date=date), file, step)] for step, date in enumerate(dates)], [])
+
+
+def _unlike_scales(acquisitions: Sequence[Sequence[Sheet]]) -> tuple[str, ...]:
+    def scales(sheet: Sheet) -> list[tuple[float, float]]:
+        return [(band.scale, band.offset) for band in sheet.file.info.bands]
+
+    for acquisition in acquisitions[1:]:
+        for first, sheet in zip(acquisitions[0], acquisition, strict=False):
+            if sheet.file is not first.file and scales(sheet) != scales(first):
+                return (
+                    f"{sheet.name.path} is tagged with another scale or offset than {first.name.path}, but "
+                    "values are compared as stored. Even them out with --offset, or use --exclude.",
+                )
+    return ()
 
 
 def _slot(acquisition: Sequence[Sheet]) -> Slot:

@@ -1,6 +1,7 @@
 """Finds a scene's masks where the user named none, and settles what their values mean."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,16 +30,8 @@ def choose_masks(
     if listed := [name for name in found if name.partner]:
         return listed, []
     if options.mask_variable:
-        return [
-            Name(
-                path,
-                Role.MASK,
-                role_of_layer(options.mask_variable)[1],
-                band=options.mask_variable,
-                partner=path,
-            )
-            for path in files
-        ], []
+        preset = role_of_layer(options.mask_variable)[1]
+        return [Name(path, Role.MASK, preset, band=options.mask_variable, partner=path) for path in files], []
     inside = [name for path, file in files.items() for name in _layers_inside(path, file)]
     offered = [*found, *inside]
     if wants_quality(options):
@@ -47,6 +40,9 @@ def choose_masks(
     sure = [name for name in offered if name.preset or not name.partner]
     if sure and unasked:
         return _of_one_kind(sure, options), []
+    if unasked and len(files) > 1 and not offered:
+        with suppress(InputError):  # Files that were not named must not stop the run.
+            offered = masks_beside(list(files))
     return [], [_unused(offered[0])] if offered else []
 
 

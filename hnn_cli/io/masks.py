@@ -85,11 +85,7 @@ class Clouds:
         if self.rule:
             return decode(values, self.rule)
         # NaN says nothing for the pixel, so it hides it either way round.
-        return (
-            ~(np.abs(values) > 0)
-            if self.invert and values.dtype.kind == "f"
-            else (values == 0) == self.invert,
-        )
+        return ((values == 0) | np.isnan(values) if self.invert else values != 0,)
 
 
 def open_masks(patterns: Sequence[str], info: CubeInfo, resample: bool = False) -> Clouds:
@@ -128,7 +124,8 @@ def lay_masks(masks: Sequence[Mask], slots: Sequence[Slot], info: CubeInfo) -> C
     _check_cover(pairs, slots)
     layers = tuple(Layer(mask.source, _placement(mask, info), steps) for mask, steps in pairs)
     aligned = "" if all(layer.placement.is_same for layer in layers) else ", aligned by georeferencing"
-    return Clouds(layers, len(slots), notes=(f"Masks: {describe_masks(masks)}{how}{aligned}.",))
+    used = describe_masks([mask for mask, _ in pairs])
+    return Clouds(layers, len(slots), notes=(f"Masks: {used}{how}{aligned}.",))
 
 
 def describe_masks(masks: Sequence[Mask]) -> str:
@@ -159,7 +156,10 @@ def _placement(mask: Mask, info: CubeInfo) -> Placement:
     try:
         return Placement.between(mask.source.info, info)
     except GridError as error:
-        raise InputError(f"The mask {mask.name.path} {error}. Give --mask one on the input's grid.") from None
+        other_way = ", or the input's order with --axes" if info.variable and not info.grid.transform else ""
+        raise InputError(
+            f"The mask {mask.name.path} {error}. Give --mask one on the input's grid{other_way}."
+        ) from None
 
 
 def _check_cover(pairs: Pairs, slots: Sequence[Slot]) -> None:

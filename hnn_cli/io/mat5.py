@@ -39,11 +39,11 @@ def save(path: Path, arrays: Mapping[str, Any], beside: Path | None) -> None:
 
 def _load(path: Path) -> dict[str, Any]:
     status = path.stat()
-    return _load_version(path.resolve(), status.st_mtime_ns, status.st_size)
+    return _load_version(path, (status.st_dev, status.st_ino, status.st_mtime_ns, status.st_size))
 
 
 @lru_cache(maxsize=2)  # A cube and its mask, which are read in turn window by window.
-def _load_version(path: Path, modified: int, size: int) -> dict[str, Any]:
+def _load_version(path: Path, version: tuple[int, ...]) -> dict[str, Any]:
     has_complex = _check_structure(path)
     with path.open("rb") as file:
         # MATLAB may store doubles as small integers. `mat_dtype` undoes that, but drops imaginary parts.

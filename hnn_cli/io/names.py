@@ -9,7 +9,7 @@ from enum import Enum
 from pathlib import Path
 
 from hnn_cli.errors import InputError
-from hnn_cli.io.dates import AmbiguousDateError, parse_dates, split_date, year_last_date
+from hnn_cli.io.dates import AmbiguousDateError, parse_dates, split_date, without_date, year_last_date
 from hnn_cli.io.formats import ENVI, HDF5, MAT, NETCDF, TIFF, format_to_read
 from hnn_cli.scene_options import QA_RULES
 
@@ -25,7 +25,7 @@ _BAND = _word(
 )
 _SENSOR = _word(r"[ls]30|s2[a-d]?|sentinel-?2[a-d]?|l[cotem]?0?[4-9]|landsat-?\d|m[oy]d\d\d\w\w")
 _PRESETS = {preset: _word("|".join(rule.names)) for preset, rule in QA_RULES.items()}
-_MASK = _word(r"(?:cloud|shadow|c)?masks?|clouds?|shadows?|cld|qa|quality")
+_MASK = _word(r"(?:cloud|shadow|c)?masks?|msk|clouds?|shadows?|cld|qa|quality")
 # Layers that providers ship beside the bands, and that are neither to be restored nor cloud masks.
 _SIDE = _word(
     r"qa_radsat|radsat_qa|(?:sr_)?qa_aerosol|sr_aerosol(?:_qa)?|sr_cloud_qa|sr_atmos_opacity|qa[12]0|msk_\w+"
@@ -104,8 +104,8 @@ def finest(names: Sequence[Name]) -> list[Name]:
 
 
 def are_numbered(paths: Sequence[Path]) -> bool:
-    """Whether the paths differ in their numbers alone."""
-    return len({re.sub(r"\d+", "0", str(path)) for path in paths}) == 1
+    """Whether the paths differ in their numbers and sensors alone."""
+    return len({re.sub(r"\d+", "0", _SENSOR.sub("", str(path))) for path in paths}) == 1
 
 
 def common_folder(paths: Sequence[Path]) -> Path:
@@ -169,6 +169,9 @@ def _dates(paths: Sequence[Path], texts: Sequence[str]) -> list[datetime | None]
     ]
     if any(year_first):
         return year_first
+    # In folders such as 2020/03/15, the year may lie above the folder that the files share.
+    if len(set(nested := [split_date(absolute(path).as_posix())[0] for path in paths])) > 1:
+        return nested
     try:
         year_last = parse_dates(spelt) if any(spelt) else []
     except AmbiguousDateError as error:
@@ -181,7 +184,7 @@ def _dates(paths: Sequence[Path], texts: Sequence[str]) -> list[datetime | None]
 
 def _read_name(path: Path, text: str, date: datetime | None, shared: frozenset[str]) -> Name:
     folders, _, stem = text.rpartition("/")
-    stem, folders = split_date(stem)[1], split_date(folders)[1]
+    stem, folders = without_date(stem), without_date(folders)
 
     def last(pattern: re.Pattern[str], telling: bool = False) -> re.Match[str] | None:
         matches = [*pattern.finditer(folders), *pattern.finditer(stem)]
@@ -202,7 +205,5 @@ def _read_name(path: Path, text: str, date: datetime | None, shared: frozenset[s
         sensor=sensor[0].upper() if sensor else "",
         band=band[0] if band else "",
         resolution=int(resolution[1] or resolution[2]) if resolution else 0,
-        words=_words(f"{folders} {stem}").difference(
-            *(_words(part[0]) for part in (band, resolution) if part)
-        ),
+        words=_words(_RESOLUTION.sub("", f"{folders} {stem}")) - _words(band[0] if band else ""),
     )

@@ -134,9 +134,8 @@ def _validity(array: Any, dtype: np.dtype) -> Validity:
             for key, value in attributes.items()
         }
     validity = Validity.of(attributes, dtype)
-    if (
-        dtype.kind == "f" and "_FillValue" not in attributes
-    ):  # What the library leaves where nothing was written.
+    if dtype.kind == "f" and "_FillValue" not in attributes:
+        # The library leaves this value where nothing was written.
         return replace(validity, markers=(*validity.markers, _DEFAULT_FILL))
     return validity
 
@@ -159,9 +158,10 @@ def _find_axes(path: Path, array: Any) -> str:
         found[found.index(None)] = spare[0]
     axes = "".join(axis or "" for axis in found)
     if len(set(axes)) < array.ndim or not {"y", "x"} <= set(axes):
+        examples = " or ".join(dict.fromkeys(("tbyx"[-array.ndim :], "yxbt"[: array.ndim])))
         raise InputError(
             f"{array.name} in {path} has the dimensions {', '.join(array.dimensions)}, which do not say what "
-            f"they are. Give their order with --axes, such as {'tbyx'[-array.ndim :]}."
+            f"they are. Give their order with --axes, such as {examples}."
         )
     return axes
 

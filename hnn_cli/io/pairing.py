@@ -171,7 +171,7 @@ def _check_every_date(slots: Sequence[Slot], lacks_mask: Sequence[bool]) -> None
     if lacking:
         first = lacking[0]
         which = f"{first.date:%Y-%m-%d} ({first.path})" if first.date else str(first.path)
-        more = f", nor for {len(lacking) - 1} more dates" if len(lacking) > 1 else ""
+        more = f", nor for {len(lacking) - 1} more" if len(lacking) > 1 else ""
         is_files = len({slot.name.path for slot in slots}) > 1
         way_out = ", or leave the date out with --exclude" if is_files else ""
         raise InputError(f"There is no mask for {which}{more}. Give one with --mask{way_out}.")

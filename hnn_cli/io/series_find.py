@@ -12,7 +12,16 @@ from pathlib import Path
 
 from hnn_cli.errors import InputError
 from hnn_cli.io.formats import is_cube_file
-from hnn_cli.io.names import Name, Role, absolute, natural_order, read_names, role_of_layer
+from hnn_cli.io.names import (
+    Name,
+    Role,
+    absolute,
+    are_numbered,
+    natural_order,
+    preset_in,
+    read_names,
+    role_of_layer,
+)
 from hnn_cli.io.series_list import LIST_SUFFIXES, read_list
 
 MOST_FILES = 100_000
@@ -25,7 +34,8 @@ def expand(pattern: str) -> list[Path]:
         found = _limited(_cubes_in(path), pattern)
         if not found:
             raise InputError(
-                f"The folder {pattern} holds no GeoTIFF, ENVI, NetCDF, HDF5 or MAT file. Check the path."
+                f"The folder {pattern} holds no GeoTIFF, ENVI, NetCDF, HDF5 or MAT file. "
+                "Check the path, and convert JPEG 2000 or HDF4 with gdal_translate."
             )
         return found
     if os.path.lexists(path) or not glob.has_magic(pattern):
@@ -55,6 +65,21 @@ def find_inputs(inputs: Sequence[str]) -> list[Name]:
     # A shell's * also brings folders that hold only metadata.
     useful = [text for text in inputs if not os.path.isdir(text) or any(_cubes_in(Path(text)))]
     return read_names(_without_side_files([path for text in useful or inputs for path in expand(text)]))
+
+
+def gather_masks(inputs: Sequence[str], masks: Sequence[str]) -> tuple[list[str], tuple[str, ...]]:
+    """The inputs and the masks. A shell turns `--mask m/*.tif` into one mask and many more inputs."""
+    named = [Path(mask) for mask in masks if os.path.isfile(mask)]
+
+    def is_alike(path: Path, mask: Path) -> bool:
+        preset = preset_in(mask.name)
+        return are_numbered([path, mask]) or (preset is not None and preset == preset_in(path.name))
+
+    spilled = {text for text in inputs if any(is_alike(Path(text), mask) for mask in named)}
+    images = [text for text in inputs if text not in spilled]
+    if not images:
+        return list(inputs), tuple(masks)
+    return images, (*masks, *sorted(spilled - set(masks), key=natural_order))
 
 
 def masks_beside(images: Sequence[Path]) -> list[Name]:

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, time
 from itertools import combinations
+from typing import NamedTuple
 
+from hnn_cli.cube import CubeInfo
 from hnn_cli.errors import InputError
-from hnn_cli.io.dates import date_in_tags
+from hnn_cli.io.dates import date_in_tags, tiff_date
 from hnn_cli.io.names import Name, are_numbered, band_key, band_order, listing, natural_order
 from hnn_cli.io.view import CubeFile, band_names, open_file
 
@@ -26,8 +28,7 @@ class Sheet:
     step: int = 0
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     acquisitions: list[list[Sheet]]
     """In order of time, each with its files in order of their bands."""
     notes: list[str]
@@ -40,11 +41,15 @@ def plan_series(files: Sequence[tuple[Name, CubeFile]], bands: Sequence[str], ow
     sheets = _without_earlier_results(_renumbered(_labelled(sheets), notes), notes)
     sheets = _one_reflectance(_chosen_bands(sheets, bands, own_mask, notes), bands, notes)
     acquisitions = _acquisitions(sheets)
-    _check_bands(acquisitions)
+    _check_bands(acquisitions, notes)
     days = Counter(f"{first.name.date:%Y-%m-%d}" for first, *_ in acquisitions if first.name.date)
     if shared := [day for day, count in days.items() if count > 1]:
         notes.append(f"Several acquisitions share a day, and all are kept: {listing(shared)}.")
     return Plan(acquisitions, notes)
+
+
+def is_result(info: CubeInfo) -> bool:
+    return "hnn_version" in info.tags
 
 
 def _dated_sheets(files: Sequence[tuple[Name, CubeFile]], notes: list[str]) -> list[Sheet]:
@@ -59,15 +64,25 @@ def _dated_sheets(files: Sequence[tuple[Name, CubeFile]], notes: list[str]) -> l
         sheets += [Sheet(replace(name, date=date), file, step) for step, date in enumerate(dates)]
     undated = [sheet.name.path for sheet in sheets if sheet.name.date is None]
     if len(undated) == len(sheets):
-        notes.append(
-            "No dates in names or metadata: the files count as evenly spaced. A CSV list can date them."
-        )
-    elif undated:
+        return _dated_by_tiff_tag(sheets, notes)
+    if undated:
         raise InputError(
             f"{undated[0]} has no date in its name or metadata, unlike the other files. "
             "Leave it out with --exclude, or give the dates in a CSV list."
         )
     return sheets
+
+
+def _dated_by_tiff_tag(sheets: list[Sheet], notes: list[str]) -> list[Sheet]:
+    """The tag is trusted only if it gives each acquisition a day of its own, as a batch job would not."""
+    stamps = {sheet.name.words: tiff_date(sheet.file.info.tags) for sheet in sheets}
+    if not 1 < len(stamps) == len({stamp.date() for stamp in stamps.values() if stamp}):
+        notes.append(
+            "No dates in names or metadata: the files count as evenly spaced. A CSV list can date them."
+        )
+        return sheets
+    notes.append("The dates are from TIFFTAG_DATETIME. If that is the time of writing, give a CSV list.")
+    return [replace(sheet, name=replace(sheet.name, date=stamps[sheet.name.words])) for sheet in sheets]
 
 
 def _with_band(sheet: Sheet, band: str) -> Sheet:
@@ -122,11 +137,11 @@ def _leave_out(sheets: list[Sheet], kept: list[Sheet], reason: str, notes: list[
 
 
 def _without_earlier_results(sheets: list[Sheet], notes: list[str]) -> list[Sheet]:
-    def is_result(sheet: Sheet) -> bool:
-        return "hnn_version" in sheet.file.info.tags and not sheet.name.listed
+    def is_original(sheet: Sheet) -> bool:
+        return sheet.name.listed or not is_result(sheet.file.info)
 
-    originals = {sheet.name.date for sheet in sheets if not is_result(sheet)}
-    kept = [sheet for sheet in sheets if not (is_result(sheet) and sheet.name.date in originals)]
+    originals = {sheet.name.date for sheet in sheets if is_original(sheet)}
+    kept = [sheet for sheet in sheets if is_original(sheet) or sheet.name.date not in originals]
     return _leave_out(sheets, kept, "written by hnn, for dates that are here in the original too", notes)
 
 
@@ -191,7 +206,7 @@ def _split(group: list[Sheet]) -> list[list[Sheet]]:
         if not _are_distinct(one, other):
             raise InputError(
                 f"{one.path} and {other.path} are the same acquisition twice. Leave one out with --exclude, "
-                "or, if they are not, list the files in a CSV file."
+                "give it to --mask if it is a mask, or, to keep both, list the files in a CSV file."
             )
     parts = defaultdict(list)
     for sheet in group:
@@ -207,7 +222,8 @@ def _are_distinct(one: Name, other: Name) -> bool:
     return (named_apart or stated_apart) and not filecmp.cmp(one.path, other.path, shallow=False)
 
 
-def _check_bands(acquisitions: list[list[Sheet]]) -> None:
+def _check_bands(acquisitions: list[list[Sheet]], notes: Sequence[str]) -> None:
+    """The `notes` may explain why a band is lacking."""
     labels = _labels([sheet for acquisition in acquisitions for sheet in acquisition])
     held = [{band_key(sheet.name.band) for sheet in acquisition} for acquisition in acquisitions]
     counts = [sum(len(sheet.file.info.bands) for sheet in acquisition) for acquisition in acquisitions]
@@ -220,11 +236,18 @@ def _check_bands(acquisitions: list[list[Sheet]]) -> None:
             raise InputError(
                 f"The acquisition of {first.name.path} has no file for the band {listing(lacking)}, "
                 f"which other dates have. Add it, {choose}leave the date out with --exclude."
+                + "".join(f" {note}" for note in notes)
             )
-        if count != usual or ("" in keys and labels):
+        if count == usual and "" in keys and labels:
             raise InputError(
-                f"The band counts differ: {first.name.path} has {count} bands and {model.name.path} has "
-                f"{usual}. Choose the shared ones with --bands, or leave the odd file out with --exclude."
+                f"{first.name.path} has no band in its name, unlike the files of {_listed(labels)}. "
+                "Choose those with --bands, or name the bands in a CSV list."
+            )
+        if count != usual:
+            raise InputError(
+                f"The band counts differ: {first.name.path} has {count} and {model.name.path} has {usual}. "
+                "Choose the shared bands with --bands, leave a file out with --exclude, "
+                "or give masks to --mask."
             )
         names, usual_names = band_names(first.file.info), band_names(model.file.info)
         if names != usual_names and sorted(names) == sorted(usual_names):

@@ -13,7 +13,7 @@ from hnn_cli.cube import Band, CubeInfo, Window
 from hnn_cli.io.axes import from_layers
 from hnn_cli.io.gdal import gdal_window, logged_by, open_tiff, read_grid
 from hnn_cli.io.guards import check_block, check_size, real_dtype
-from hnn_cli.io.layers import unflatten_layers
+from hnn_cli.io.layers import parse_date, unflatten_layers
 from hnn_cli.io.record import RECORD_NAME, decode_record
 from hnn_cli.io.source import FileSource, Request
 
@@ -98,7 +98,7 @@ def _describe(dataset: Any, layers: tuple[int, ...], dtype: np.dtype) -> CubeInf
         rows=dataset.height,
         cols=dataset.width,
         bands=tuple(_band(*labels[index - 1], lasting_tags(dataset.tags(index))) for index in layers),
-        dates=(None,),
+        dates=(parse_date(dataset.tags(ns="IMAGERY").get("ACQUISITIONDATETIME")),),
         dtype=dtype,
         nodata=dataset.nodata,
         grid=read_grid(dataset),

@@ -24,8 +24,11 @@ def find_missing(values: np.ndarray, nodata: float | None) -> np.ndarray:
         return np.zeros(values.shape, bool) if marker is None else values == marker
     missing = np.isfinite(values)
     np.logical_not(missing, out=missing)
-    if marker is not None and np.isfinite(marker):
-        missing |= values == marker
+    if marker is None or not np.isfinite(marker):
+        return missing
+    # The largest float is a common nodata value, and tags often give it with too few digits.
+    edge = np.finfo(values.dtype).max * (1 - 1e-5)
+    missing |= values <= -edge if marker <= -edge else values >= edge if marker >= edge else values == marker
     return missing
 
 

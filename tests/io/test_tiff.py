@@ -148,3 +148,9 @@ def test_an_array_that_tifffile_cut_into_pages_needs_axes(tmp_path, shape):
     tifffile.imwrite(tmp_path / "in.tif", np.zeros(shape, np.float32))
     with pytest.raises(InputError, match="--axes"):
         open_cube(tmp_path / "in.tif")
+
+
+def test_the_date_that_gdal_reads_from_a_provider(tmp_path, cube):
+    with rasterio.open(write_geotiff(tmp_path / "in.tif", cube), "r+") as dataset:
+        dataset.update_tags(ns="IMAGERY", ACQUISITIONDATETIME="2020-01-05 10:30:00")
+    assert open_cube(tmp_path / "in.tif").info.dates == (datetime(2020, 1, 5, 10, 30),)

@@ -6,6 +6,7 @@ from hypothesis.extra.numpy import arrays
 
 from hnn_cli.cube import Block
 from hnn_cli.io import to_float, to_stored
+from hnn_cli.io.values import find_missing
 
 
 @pytest.mark.parametrize(
@@ -45,3 +46,9 @@ def test_to_float_marks_the_missing_in_a_copy():
     block = Block(np.array([1, np.inf, -9999, np.nan], np.float32), np.array([False, True, True, True]))
     assert np.array_equal(to_float(block), [1, np.nan, np.nan, np.nan], equal_nan=True)
     assert block.values[2] == -9999
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_largest_float_is_nodata_under_a_rounded_tag(sign):
+    values = sign * np.float32([np.finfo(np.float32).max, 3e38, 1, -np.finfo(np.float32).max])
+    assert find_missing(values, sign * 3.40282e38).tolist() == [True, False, False, False]
