@@ -52,6 +52,8 @@ class Smoothness:
         where = np.searchsorted(near, free)
         chosen = sparse.csr_array((np.ones(len(free), np.float32), (np.arange(len(free)), where)), bending.shape)
         outer, inner = (chosen + bending).astype(np.float32), laplacian[near]
+        self.reach = np.flatnonzero(np.bincount(inner.indices, minlength=own.shape[1]))
+        """The pixels whose values act on the free ones, and those themselves."""
         self.diagonal = backend.put((outer * own[:, near]).sum(1)[:, None], np.float32)
         self._outer, self._whole, self._free = map(backend.sparse, (outer, inner, inner[:, free]))
 
