@@ -1,7 +1,8 @@
 """Warns of faults in an input that would spoil a result without making the run fail. It changes no value."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from datetime import datetime
 
 import numpy as np
 
@@ -99,7 +100,7 @@ class Diagnosis:
         sample = sample[:, self._nonzero] - (0 if scene.offsets is None else scene.offsets)
         found = levels.Levels(sample)
         if step := found.step():
-            names = [date_label(dates, index).removeprefix("date ") for index in step.dates]
+            names = [_date_span(dates, index) for index in step.dates]
             flags = [f"--offset {span}={step.size:g}" for span in step.spans(names)]
             yield (
                 f"There is a step in level: values are about {step.size:g} higher on "
@@ -107,10 +108,11 @@ class Diagnosis:
             )
             return
         if (len(scene.info.bands) > 1 or scene.clouds) and len(bright := found.overcast()):
-            way_out = "leave it out with --exclude" if scene.is_files else "hide more with --qa-classes"
+            spans = ",".join(_date_span(dates, index) for index in bright)
+            way_out = ", or leave it out with --exclude" if scene.is_files else ""
             yield (
                 f"Marked clear, but far brighter than the other dates: {self._dates(bright)}. If that is "
-                f"overcast and not snow, give a mask that hides it with --mask, or {way_out}."
+                f"overcast and not snow, fill it with --hide-dates {spans}{way_out}."
             )
 
     def _cloudy_ends(self) -> Iterator[str]:
@@ -126,6 +128,12 @@ class Diagnosis:
                     f"{which} wholly cloudy ({self._dates(steps)}), with clear dates on one side only "
                     f"to go by. --filled-mask marks what is guessed{way_out}."
                 )
+
+
+def _date_span(dates: Sequence[datetime | None], step: int) -> str:
+    """How a flag names this date alone: by its day, or by its number if it has none or shares it."""
+    labels = [date_label(dates, other) for other in range(len(dates))]
+    return labels[step] if all(dates) and labels.count(labels[step]) == 1 else str(step + 1)
 
 
 def _stands_apart(sample: np.ndarray, marker: float) -> bool:

@@ -13,12 +13,12 @@ from hnn_cli import footprint
 from hnn_cli.cube import Block, CubeInfo, Sink, Window
 from hnn_cli.errors import InputError
 from hnn_cli.io import Outputs
+from hnn_cli.io.date_spans import parse_hidden_dates, parse_offsets
 from hnn_cli.io.dates import date_label
+from hnn_cli.io.formats import writable_name
 from hnn_cli.io.layout import Layout, open_layout
 from hnn_cli.io.mask_choice import wants_quality
 from hnn_cli.io.masks import Marks
-from hnn_cli.io.names import writable_name
-from hnn_cli.io.offsets import parse_offsets
 from hnn_cli.io.series import FileSeries
 from hnn_cli.io.values import as_stored, find_missing
 from hnn_cli.scene_options import MOST_DILATION, QA_CHOICES, SceneOptions
@@ -53,6 +53,7 @@ class Scene:
         self.info = _with_nodata(layout.source.info, options.nodata)
         self.offsets = parse_offsets(options.offsets, self.info.dates)
         """For each date, what to subtract before fitting and add back after."""
+        self._hidden_dates = parse_hidden_dates(options.hide_dates, self.info.dates)
         self.is_files = isinstance(self.source, FileSeries)
         self.cautions = (*layout.cautions, *(self.clouds.cautions if self.clouds else ()))
         """What looks wrong in the headers and masks."""
@@ -74,6 +75,8 @@ class Scene:
         if self.options.dilate:
             gaps = marks.cloud if marks else block.missing
             hidden = hidden | dilated(gaps & ~outside, self.options.dilate)
+        if self._hidden_dates.any():
+            hidden = hidden | self._hidden_dates
         if self.options.fill_outside:
             outside = np.zeros((around.rows, around.cols, 1, 1), bool)
         if isinstance(self.source, FileSeries) and (beyond := self.source.beyond(around)) is not None:

@@ -56,6 +56,8 @@ class SceneOptions:
     """Names, or numbers from 1."""
     offsets: tuple[str, ...] = ()
     """Each is DATE=VALUE, FIRST..LAST=VALUE or FIRST..=VALUE."""
+    hide_dates: tuple[str, ...] = ()
+    """Dates that count as wholly cloudy. Each is DATE or FIRST..LAST."""
     exclude: tuple[str, ...] = ()
     """Leaves out the files of a series whose path holds this text or matches this glob."""
     align: bool = False

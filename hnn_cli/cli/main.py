@@ -63,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _cleanup_on_termination(), _one_line_warnings():
+        with _cleanup_on_termination(), _one_line_warnings(), _no_stray_tracebacks():
             code = hnn.main(arguments, prog_name="hnn", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
@@ -138,3 +138,15 @@ def _one_line_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
+
+
+@contextmanager
+def _no_stray_tracebacks() -> Iterator[None]:
+    """rasterio prints one, and carries on, when GDAL's complaint about a damaged file is not UTF-8."""
+    hooks = sys.excepthook, sys.unraisablehook
+    if not _debugging():
+        sys.excepthook, sys.unraisablehook = (lambda *error: None), (lambda error: None)
+    try:
+        yield
+    finally:
+        sys.excepthook, sys.unraisablehook = hooks

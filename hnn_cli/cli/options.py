@@ -88,6 +88,9 @@ series = together(
         metavar="DATES=V",
         help="These dates' values carry an added V, as in 2022-01-25..=1000. May be repeated.",
     ),
+    click.option(
+        "--hide-dates", metavar="DATE,DATE", help="Take these dates as wholly cloudy, and fill them."
+    ),
 )
 
 solving = together(

@@ -54,6 +54,7 @@ KEYS: Mapping[str, values.Parser] = {
     "fill_outside": values.switch,
     "bands": values.comma_separated(values.text),
     "offset": values.list_of(values.text),
+    "hide_dates": values.comma_separated(values.text),
     "exclude": values.list_of(values.text),
     "align": values.switch,
     "fill": values.switch,

@@ -54,6 +54,7 @@ def add_companions(info: CubeInfo, items: Mapping[str, Any], axes_are_known: boo
     info = with_spectrum(
         info, wavelength=wavelengths, fwhm=beside.numbers("fwhm"), name=beside.texts("bandnames", "bands")
     )
+    info = with_spectrum(info, bad=[flag == 0 for flag in beside.numbers("bbl", "goodwavelengths")])
     if len(wavelengths) == len(info.bands):
         units = beside.texts("wavelengthunits", "wavelengthunit")
         info = replace(info, wavelength_unit=units[0] if units else beside.units(*spectrum))

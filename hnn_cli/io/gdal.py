@@ -15,6 +15,7 @@ from rasterio.rpc import RPC
 from rasterio.windows import Window as GdalWindow
 
 from hnn_cli.cube import Grid, Window
+from hnn_cli.io.formats import TIFF, Format
 
 # GDAL's default is a twentieth of all memory.
 CACHE_BYTES = 32 << 20
@@ -25,10 +26,11 @@ def gdal_settings(**more: Any) -> rasterio.Env:
 
 
 @contextmanager
-def open_tiff(path: Path, page: int | None = None) -> Iterator[Any]:
+def open_raster(path: Path, kind: Format = TIFF, page: int | None = None) -> Iterator[Any]:
     # An absolute path is never taken for a URL, and the named driver never follows a file to another.
     name = str(path.absolute()) if page is None else f"GTIFF_DIR:{page + 1}:{path.absolute()}"
-    with gdal_settings(), rasterio.open(name, driver="GTiff") as dataset:
+    # GDAL's shortcut for PNG reads a truncated file without complaint.
+    with gdal_settings(GDAL_PNG_WHOLE_IMAGE_OPTIM=False), rasterio.open(name, driver=kind.driver) as dataset:
         yield dataset
 
 

@@ -9,7 +9,7 @@ from hnn_cli.cube import Source
 from hnn_cli.errors import InputError
 from hnn_cli.io.mask_choice import choose_masks, open_clouds
 from hnn_cli.io.masks import Clouds
-from hnn_cli.io.names import Name, Role, absolute, common_folder, finest, listing, read_names
+from hnn_cli.io.names import Name, Role, absolute, common_folder, finest, from_here, listing, read_names
 from hnn_cli.io.pairing import Slot
 from hnn_cli.io.series import FileSeries, join_files
 from hnn_cli.io.series_find import find_inputs, find_masks, gather_masks, is_excluded
@@ -45,7 +45,7 @@ def open_layout(inputs: Sequence[str], options: SceneOptions, find_clouds: bool)
     else:
         folder = absolute(Path(inputs[0])) if len(inputs) == 1 and Path(inputs[0]).is_dir() else None
         source = join_files(acquisitions, folder, options.align)
-        path = source.root
+        path = source.root if Path(inputs[0]).is_absolute() else from_here(source.root)
     if kept := next(iter(files.values())).kept_bands:
         notes.append(f"Copied to the output as they are, and not restored: {listing(kept)}.")
     masks, unused = (given, []) if options.masks else choose_masks(files, beside, options, find_clouds)

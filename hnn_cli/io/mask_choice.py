@@ -13,7 +13,7 @@ from hnn_cli.io.masks import Clouds, describe_masks, lay_masks, open_mask
 from hnn_cli.io.names import Name, Role, finest, listing, role_of_layer
 from hnn_cli.io.pairing import Mask, Slot
 from hnn_cli.io.series_find import masks_beside
-from hnn_cli.io.variables import leaf_name
+from hnn_cli.io.variables import leaf_name, names_a_layer
 from hnn_cli.io.view import CubeFile, find_band
 from hnn_cli.scene_options import NO_QA, QA_RULES, SceneOptions
 
@@ -94,10 +94,13 @@ def _layers_inside(path: Path, file: CubeFile) -> list[Name]:
         name for name in io.list_variables(path) if name not in (file.info.variable or "").split(",")
     ]
     roles = {layer: role_of_layer(leaf_name(layer)) for layer in (*file.kept_bands, *variables)}
-    return [
+    exact = [
         Name(path, role, preset, band=layer, partner=path)
         for layer, (role, preset) in roles.items()
         if role is Role.MASK
+    ]
+    return exact or [
+        Name(path, Role.MASK, band=name, partner=path) for name in variables if names_a_layer(name)
     ]
 
 

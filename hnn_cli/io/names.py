@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hnn_cli.errors import InputError
 from hnn_cli.io.dates import AmbiguousDateError, parse_dates, split_date, without_date, year_last_date
-from hnn_cli.io.formats import ENVI, HDF5, MAT, NETCDF, TIFF, format_to_read
+from hnn_cli.io.formats import names_a_format
 from hnn_cli.scene_options import QA_RULES
 
 
@@ -25,7 +25,9 @@ _BAND = _word(
 )
 _SENSOR = _word(r"[ls]30|s2[a-d]?|sentinel-?2[a-d]?|l[cotem]?0?[4-9]|landsat-?\d|m[oy]d\d\d\w\w")
 _PRESETS = {preset: _word("|".join(rule.names)) for preset, rule in QA_RULES.items()}
-_MASK = _word(r"(?:cloud|shadow|c)?masks?|msk|clouds?|shadows?|cld|qa|quality")
+_MASK = _word(
+    r"(?:cloud|shadow|c)?masks?|msk|clouds?(?![-_ ](?:free|remov|masked|filled))|shadows?|cld|qai?|quality"
+)
 # Layers that providers ship beside the bands, and that are neither to be restored nor cloud masks.
 _SIDE = _word(
     r"qa_radsat|radsat_qa|(?:sr_)?qa_aerosol|sr_aerosol(?:_qa)?|sr_cloud_qa|sr_atmos_opacity|qa[12]0|msk_\w+"
@@ -117,13 +119,9 @@ def absolute(path: Path) -> Path:
     return Path(os.path.normpath(path.absolute()))
 
 
-def names_a_format(path: Path) -> bool:
-    return any(path.suffix.lower() in kind.suffixes for kind in (TIFF, ENVI, HDF5, MAT, NETCDF))
-
-
-def writable_name(path: Path) -> Path:
-    """An input's path, with the suffix of its format if it has none, as is common in ENVI."""
-    return path if names_a_format(path) else path.with_name(path.name + format_to_read(path).suffixes[0])
+def from_here(path: Path) -> Path:
+    """An absolute path, counted from the working folder if it lies below it."""
+    return path.relative_to(Path.cwd()) if Path.cwd() in path.parents else path
 
 
 def natural_order(text: object) -> list[tuple[int, str]]:

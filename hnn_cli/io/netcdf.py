@@ -101,7 +101,7 @@ def open_source(path: Path, request: Request) -> NetcdfSource:
         info = describe_arrays(path, chosen, axes, [band_of(vars(array)) for array in arrays])
         tags = {key: value for key, value in text_attributes(vars(file)).items() if key != "coordinates"}
         info = replace(info, nodata=_nodata(arrays, validity), tags=tags, format="NetCDF")
-        info = _add_coordinates(info, arrays)
+        info = _add_spectrum(_add_coordinates(info, arrays), variables)
     if set(names) <= set(record.get("variable", "").split(",")):
         info = apply_record(info, record)
     return NetcdfSource(info, (path,), names, validity)
@@ -188,7 +188,14 @@ def _add_coordinates(info: CubeInfo, arrays: Sequence[Any]) -> CubeInfo:
         info = replace(info, dates=dates) if len(dates) == len(info.dates) else info
     if along.get("b") is not None:
         info = with_spectrum(info, name=_texts(along["b"]))
-    columns = {name: beside[name] for name in beside if beside[name].shape == (len(info.bands),)}
+    return info
+
+
+def _add_spectrum(info: CubeInfo, variables: Mapping[str, Any]) -> CubeInfo:
+    """From any group, as EMIT and PACE keep it in one of its own."""
+    columns = {array.name: array for array in variables.values() if array.shape == (len(info.bands),)}
+    if good := [columns[name] for name in ("good_wavelengths", "bbl") if name in columns]:
+        info = with_spectrum(info, bad=[flag == 0 for flag in numbers(good[0][:])])
     spectrum = next((columns[name] for name in ("wavelength", "wavelengths", "wl") if name in columns), None)
     if spectrum is not None:
         widths = numbers(columns["fwhm"][:]) if "fwhm" in columns else None

@@ -61,6 +61,11 @@ def check_plain(sample: np.ndarray, label: str, named_after: str | None) -> list
     marks = np.unique(sample[sample != 0])
     if np.isin(marks, _PLAIN_VALUES).all() or (len(marks) == 1 and not sample.all()):
         return []
+    if len(marks) > 2 and (marks != np.rint(marks)).any() and np.count_nonzero(sample) > sample.size / 2:
+        raise InputError(
+            f"{label} holds fractions nearly everywhere, like an image or a probability, and would hide it "
+            "all. Give --mask a file that is 0 where data is good: cut a probability at a threshold."
+        )
     found = f"{label} holds the values {listing([f'{mark:g}' for mark in marks], 4)}, like a quality band"
     presets = named_after or f"PRESET ({', '.join(QA_RULES)})"
     fix = f"Say what they mean with --qa {presets}, --qa-bits or --qa-classes."

@@ -12,7 +12,8 @@ from hnn_cli import io
 from hnn_cli.cube import Block, CubeInfo, Sink, Window
 from hnn_cli.errors import InputError
 from hnn_cli.io.align import GridError, Placement, describe_grid, enclosing
-from hnn_cli.io.names import absolute, common_folder, names_a_format, writable_name
+from hnn_cli.io.formats import names_a_format, writable_name
+from hnn_cli.io.names import absolute, common_folder
 from hnn_cli.io.series_plan import Sheet
 from hnn_cli.io.values import find_missing
 from hnn_cli.io.view import CubeFile

@@ -11,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 
 from hnn_cli.errors import InputError
-from hnn_cli.io.formats import is_cube_file
+from hnn_cli.io.formats import JPEG2000, PNG, is_cube_file
 from hnn_cli.io.names import (
     Name,
     Role,
@@ -31,11 +31,11 @@ def expand(pattern: str) -> list[Path]:
     """The cube files of a folder or glob, or the one file named. A path that exists is never a glob."""
     path = Path(pattern)
     if os.path.isdir(path):
-        found = _limited(_cubes_in(path), pattern)
+        found = _limited(_cubes_in(path), pattern) or _limited(filter(_is_picture, _entries(path)), pattern)
         if not found:
             raise InputError(
-                f"The folder {pattern} holds no GeoTIFF, ENVI, NetCDF, HDF5 or MAT file. "
-                "Check the path, and convert JPEG 2000 or HDF4 with gdal_translate."
+                f"The folder {pattern} holds no GeoTIFF, JPEG 2000, ENVI, NetCDF, HDF5 or MAT file. "
+                "Check the path, unpack archives, and convert HDF4 with gdal_translate."
             )
         return found
     if os.path.lexists(path) or not glob.has_magic(pattern):
@@ -43,7 +43,7 @@ def expand(pattern: str) -> list[Path]:
     # Brackets in the names of folders are more common than ranges in globs.
     for spelling in (pattern.replace("[", "[[]"), pattern):
         if found := _limited(_matches(os.path.expanduser(spelling)), pattern):
-            return found
+            return _without_side_files(found)
     raise InputError(f"{pattern} does not exist, and no cube file matches it. Check the path.")
 
 
@@ -55,7 +55,9 @@ def find_masks(patterns: Sequence[str]) -> list[Path]:
         if os.path.isdir(pattern):
             paths = [name.path for name in read_names(paths) if name.role is Role.MASK] or paths
         found += paths
-    return _without_side_files(found)
+    # A mask that was named is never dropped, unless it is a side file of another.
+    stems = tuple(f"{path.parent / path.stem}." for path in found if is_cube_file(path))
+    return [path for path in found if is_cube_file(path) or not str(path).startswith(stems)]
 
 
 def find_inputs(inputs: Sequence[str]) -> list[Name]:
@@ -124,16 +126,24 @@ def _cubes_in(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Pa
     for path in _entries(folder):
         if os.path.isdir(path):
             yield from _cubes_in(path, above | {real})
-        elif is_cube_file(path):
+        elif is_cube_file(path) and not _is_converted(path):
             yield path
+
+
+def _is_converted(path: Path) -> bool:
+    return path.suffix.lower() in JPEG2000.suffixes and os.path.isfile(path.with_suffix(".tif"))
 
 
 def _matches(pattern: str) -> Iterator[Path]:
     for path in sorted(map(Path, glob.iglob(pattern, recursive=True)), key=natural_order):  # noqa: PTH207
         if os.path.isdir(path):
             yield from _cubes_in(path)
-        elif is_cube_file(path) or path.suffix.lower() == ".hdr":
+        elif is_cube_file(path) or _is_picture(path) or path.suffix.lower() == ".hdr":
             yield path
+
+
+def _is_picture(path: Path) -> bool:
+    return path.suffix.lower() in PNG.suffixes
 
 
 def _limited(paths: Iterable[Path], pattern: str) -> list[Path]:

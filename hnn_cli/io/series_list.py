@@ -11,8 +11,9 @@ from pathlib import Path
 
 from hnn_cli.errors import InputError
 from hnn_cli.io.dates import AmbiguousDateError, parse_dates
+from hnn_cli.io.formats import names_a_format
 from hnn_cli.io.guards import check_file
-from hnn_cli.io.names import Name, Role, names_a_format, read_names, role_of_layer
+from hnn_cli.io.names import Name, Role, read_names, role_of_layer
 
 LIST_SUFFIXES = (".csv", ".tsv", ".txt")
 MOST_BYTES = 4 << 20

@@ -1,8 +1,9 @@
-"""Reads GeoTIFF and COG through GDAL."""
+"""Reads GeoTIFF and COG through GDAL, and likewise the formats that come back as GeoTIFF."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from rasterio.enums import ColorInterp, MaskFlags
 
 from hnn_cli.cube import Band, CubeInfo, Window
 from hnn_cli.io.axes import from_layers
-from hnn_cli.io.gdal import gdal_window, logged_by, open_tiff, read_grid
+from hnn_cli.io.formats import TIFF, Format, format_to_read
+from hnn_cli.io.gdal import gdal_window, logged_by, open_raster, read_grid
 from hnn_cli.io.guards import check_block, check_size, real_dtype
 from hnn_cli.io.layers import parse_date, unflatten_layers
 from hnn_cli.io.record import RECORD_NAME, decode_record
@@ -28,10 +30,14 @@ class TiffSource(FileSource):
     layers: tuple[int, ...]
     """GDAL's numbers of the bands that hold data."""
     alpha: int | None
+    kind: Format
+
+    def open(self) -> AbstractContextManager[Any]:
+        return open_raster(self.paths[0], self.kind)
 
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
         area = gdal_window(window)
-        with open_tiff(self.paths[0]) as dataset:
+        with self.open() as dataset:
             values = from_layers(dataset.read(self.layers, window=area), self.info)
             flags = dataset.mask_flag_enums[0]
             if self.alpha:
@@ -46,7 +52,8 @@ class TiffSource(FileSource):
 
 
 def open_source(path: Path, request: Request) -> FileSource:
-    with logged_by("rasterio") as complaints, open_tiff(path) as dataset:
+    kind = format_to_read(path)
+    with logged_by("rasterio") as complaints, open_raster(path, kind) as dataset:
         dtype = real_dtype(path, np.dtype(dataset.dtypes[0].replace("complex_int16", "complex64")))
         check_size(path, (dataset.height, dataset.width, dataset.count), dtype)
         check_block(path, math.prod(dataset.block_shapes[0]) * dtype.itemsize)
@@ -60,12 +67,14 @@ def open_source(path: Path, request: Request) -> FileSource:
         # GDAL carries on without the tags or pages that lie past the end of the file.
         if any(sign in complaint.getMessage() for sign in ("IO error", "Failed to read directory")):
             raise EOFError("some of its tags are cut off")
-    if has_pages:
+    if kind is not TIFF:
+        flat = replace(flat, format=kind.name)
+    elif has_pages:
         from hnn_cli.io.tiff_pages import open_pages
 
         if pages := open_pages(paths, flat, record, request.axes):
             return pages
-    return TiffSource(unflatten_layers(path, flat, record, request.axes), paths, layers, alpha)
+    return TiffSource(unflatten_layers(path, flat, record, request.axes), paths, layers, alpha, kind)
 
 
 def lasting_tags(tags: Mapping[str, str]) -> dict[str, str]:

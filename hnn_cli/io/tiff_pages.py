@@ -21,7 +21,7 @@ from hnn_cli.io.axes import (
     to_stored_order,
     window_index,
 )
-from hnn_cli.io.gdal import gdal_window, logged_by, open_tiff
+from hnn_cli.io.gdal import gdal_window, logged_by, open_raster
 from hnn_cli.io.guards import check_length, check_size
 from hnn_cli.io.raw import RawArray
 from hnn_cli.io.record import RECORD_NAME, Record, apply_record, encode_record, recorded_axes
@@ -67,7 +67,7 @@ class PagesSource(FileSource):
         pages = np.reshape(stack.pages, stack.shape[:outer])[np.ix_(*spans[:outer])]
         values = np.empty([len(span) for span in spans], self.info.dtype)
         for place, page in np.ndenumerate(pages):
-            with open_tiff(self.paths[0], int(page)) as dataset:
+            with open_raster(self.paths[0], page=int(page)) as dataset:
                 planes = dataset.read(samples, window=area)
             values[place] = np.moveaxis(planes, 0, -1) if inner == "YXS" else planes
         return values

@@ -12,7 +12,8 @@ from rasterio.enums import ColorInterp
 
 from hnn_cli.cube import Band, CubeInfo, Source, Window
 from hnn_cli.io.axes import from_layers, to_layers
-from hnn_cli.io.gdal import gdal_settings, gdal_window, muted_stderr, open_tiff, write_grid
+from hnn_cli.io.formats import TIFF
+from hnn_cli.io.gdal import gdal_settings, gdal_window, muted_stderr, open_raster, write_grid
 from hnn_cli.io.layers import flatten_layers, layer_record_keys
 from hnn_cli.io.record import RECORD_NAME, encode_record
 from hnn_cli.io.spool import Content
@@ -61,9 +62,9 @@ def _hides_whole_pixels(content: Content) -> bool:
 def _choose_layout(content: Content, model: TiffSource | None) -> _Layout:
     side = content.block_side()
     tile = (side, side) if min(content.info.rows, content.info.cols) > 512 else None
-    if model is None:
+    if model is None or model.kind is not TIFF:
         return _Layout(tile=tile)
-    with open_tiff(model.paths[0]) as dataset:
+    with model.open() as dataset:
         structure = dataset.tags(ns="IMAGE_STRUCTURE")
         rows, cols = dataset.block_shapes[0]
         if dataset.profile["tiled"] or structure.get("LAYOUT") == "COG":
@@ -123,7 +124,7 @@ def _write_plain(path: Path, content: Content, layout: _Layout, model: TiffSourc
 
 def _alpha(model: TiffSource, window: Window, hidden: np.ndarray) -> np.ndarray:
     """The input's alpha, made opaque where a pixel was restored."""
-    with open_tiff(model.paths[0]) as dataset:
+    with model.open() as dataset:
         alpha = dataset.read(model.alpha, window=gdal_window(window))
     alpha[alpha == 0] = 65535 if alpha.dtype == np.uint16 else 255
     alpha[hidden] = 0
@@ -157,7 +158,7 @@ def _describe(dataset: Any, info: CubeInfo) -> None:
 
 def _inherit(dataset: Any, info: CubeInfo, model: TiffSource, layout: _Layout) -> None:
     """Copies what only a TIFF has: other tag domains, colours, and the layers' labels as they were spelt."""
-    with open_tiff(model.paths[0]) as old:
+    with model.open() as old:
         _copy_domains(old, dataset, 0)
         if not _same_layers(model.info, info):
             return
@@ -201,7 +202,7 @@ def _copy_as_cog(plain: Path, path: Path, layout: _Layout) -> None:
 
 def _verify(path: Path, content: Content) -> None:
     """GDAL reports no error for a write that fails while it closes the file, so read everything back."""
-    with open_tiff(path) as dataset:
+    with open_raster(path) as dataset:
         layers = dataset.indexes[: len(content.info.bands) * len(content.info.dates)]
         has_alpha = dataset.count > len(layers)
         for window in content.pieces(*dataset.block_shapes[0]):

@@ -38,7 +38,12 @@ class Variable:
 
     @property
     def is_layer(self) -> bool:
-        return self.dtype.kind == "b" or bool(_LAYER_NAME.search(self.leaf))
+        return self.dtype.kind == "b" or names_a_layer(self.name)
+
+
+def names_a_layer(name: str) -> bool:
+    """Whether a variable is called like a mask or a quality layer."""
+    return bool(_LAYER_NAME.search(leaf_name(name)))
 
 
 def leaf_name(name: str) -> str:

@@ -29,7 +29,7 @@ class _Cube:
     info: CubeInfo
     block: Callable[[Piece], Block]
     layer: bool = True
-    """A layer tells about the imagery, so it takes none of the input's other variables along."""
+    """A layer tells about the imagery, so it goes without the bands that are only copied."""
 
 
 class Products:

@@ -51,10 +51,15 @@ def on_tiling(tiling: Tiling, request: Request, listener: Listener) -> None:
         listener.note("The scene fits in one tile, so one worker gets it all; --tile-size spreads the work.")
 
 
-def require_data(name: str, survey: Survey, request: Request, suspicions: Sequence[str]) -> None:
+def require_data(name: str, survey: Survey, request: Request, cautions: Sequence[str]) -> None:
+    """The `cautions` are about the masks, and may explain why all is hidden."""
     if not survey.observed.any():
         simulation = f"{request.simulation_flag}, " * (request.simulates and request.task != "denoise")
-        advice = suspicions[0] if suspicions else f"check {simulation}--nodata and the masks"
+        advice = (
+            cautions[0]
+            if cautions
+            else f"all are missing or hidden; check {simulation}--nodata and the masks"
+        )
         raise InputError(f"{name} has no valid entry to restore from: {advice}")
 
 
@@ -91,11 +96,18 @@ def on_finish(summary: Summary, request: Request, listener: Listener) -> None:
         )
     if flagged := summary.flagged_dates:
         dates = [date_label(summary.info.dates[index], index) for index in flagged]
-        listener.warn(f"dates with no clear pixel are only interpolated in time: {_listed(dates)}")
+        listener.warn(
+            f"dates with no clear pixel are only interpolated in time: {_listed(dates)}; "
+            "--filled-mask marks them"
+        )
     if not solved:
         listener.note(f"Nothing to fill, so {summary.output} is an unchanged copy (method {method}).")
+        if not request.simulates and not summary.survey.to_fill.any():
+            listener.note("If gaps or clouds hold values, mark them with --mask, --qa or --nodata.")
         return
     _on_noise(summary.noise, listener)
+    if request.checks and not (summary.check and summary.check.gaps.any()):
+        listener.warn("too few entries are observed to check the result, so its error is unknown")
     counts = f"filled {summary.filled.sum()} entries, left {summary.left_empty.sum()} empty"
     done = ", ".join(["denoised"] * (request.task == "denoise") + [counts] * request.fills)
     steps = f"{_counted(summary.iterations, 'iteration')}, " * bool(summary.iterations)

@@ -108,7 +108,7 @@ class Run:
                 diagnosis.add(window, patch)
         survey, suspicions = reduce(add, parts), diagnosis.warnings() if diagnosed else []
         # Nothing is said before this point, so that a refusal is the only line.
-        remarks.require_data(self._name, survey, self._request, suspicions)
+        remarks.require_data(self._name, survey, self._request, scene.cautions)
         notes = [*scene.notes, *(self._clouds.notes if self._clouds else ())]
         remarks.on_reading(self._name, scene.info, notes, listener)
         remarks.on_tiling(self._tiling, self._request, listener)

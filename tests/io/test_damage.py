@@ -12,6 +12,7 @@ import rasterio
 import scipy.io
 import tifffile
 
+from hnn_cli.cli.main import main
 from hnn_cli.errors import InputError
 from hnn_cli.io import open_cube
 
@@ -38,19 +39,26 @@ def replace_file(path, data):
     path.write_bytes(data)
 
 
-def corrupt_in_turn(path, rounds, variable=None):
-    """Each version must read or be refused. Returns how many were refused."""
-    intact, refused = path.read_bytes(), rounds
+def corrupted(path, rounds):
+    """Damages the file afresh in each round, and mends it at the end."""
+    intact = path.read_bytes()
     for seed in range(rounds):
         generator, data = random.Random(seed), bytearray(intact)
         for _ in range(generator.choice([1, 4, 30])):
             reach = min(len(data), generator.choice([400, 3000, len(data)]))
             data[generator.randrange(reach)] = generator.randrange(256)
         replace_file(path, data)
+        yield
+    replace_file(path, intact)
+
+
+def corrupt_in_turn(path, rounds, variable=None):
+    """Each version must read or be refused. Returns how many were refused."""
+    refused = rounds
+    for _ in corrupted(path, rounds):
         with suppress(InputError):
             read_all(path, variable)
             refused -= 1
-    replace_file(path, intact)
     return refused
 
 
@@ -82,6 +90,17 @@ def test_damage_to_what_hnn_writes(tmp_path, capfd, save, series, suffix):
     assert corrupt_in_turn(source.paths[-1], 40) > 0
     truncate_in_turn(source.paths[0])
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("driver", "name"), [("JP2OpenJPEG", "a.jp2"), ("PNG", "a.png"), ("HFA", "a.img")])
+def test_damage_to_formats_that_are_only_read(tmp_path, capfd, driver, name):
+    path, place = tmp_path / name, rasterio.Affine.scale(10, -10)
+    with rasterio.open(path, "w", driver, 200, 200, 3, dtype="uint8", transform=place) as file:
+        file.write(np.random.default_rng(0).integers(0, 256, (3, 200, 200), np.uint8))
+    assert {main(["info", str(path)]) for _ in corrupted(path, 40)} - {0} == {2}
+    assert all(line.startswith(("Error: ", "Warning: ")) for line in capfd.readouterr().err.splitlines())
+    replace_file(path, path.read_bytes()[: path.stat().st_size // 2])
+    refusal(path)
 
 
 @pytest.mark.parametrize(

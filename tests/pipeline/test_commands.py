@@ -160,7 +160,7 @@ def test_one_bad_file_does_not_lose_the_others(hnn, listing, save, scene):
     ("line", "words"),
     [
         ("inpaint absent.h5", ["absent.h5"]),
-        ("inpaint void.h5", ["no valid entry"]),
+        ("inpaint void.h5", ["no valid entry", "all are missing"]),
         ("inpaint a.h5 --sr 5", ["--sr", "0.05"]),
         ("inpaint a.h5 --method hn", ["'hnn'"]),
         ("inpaint a.h5 --mask small.h5", ["small.h5"]),

@@ -33,7 +33,7 @@ class Archive:
     def clouds(self):
         return np.stack([self.cloud(step) for step in range(len(self.days))], -1)
 
-    def write(self, name, values, pixel=10, left=500_000, tags=None, names=None, **profile):
+    def write(self, name, values, pixel=10, left=500_000, tags=None, names=None, driver="GTiff", **profile):
         layers = values.reshape(-1, *values.shape[-2:]).astype(
             "uint8" if values.dtype == bool else values.dtype
         )
@@ -43,7 +43,7 @@ class Archive:
             "transform": rasterio.Affine(pixel, 0, left, 0, -pixel, 4e6),
         } | profile
         Path(name).parent.mkdir(parents=True, exist_ok=True)
-        with rasterio.open(name, "w", "GTiff", width, height, count, dtype=layers.dtype, **profile) as file:
+        with rasterio.open(name, "w", driver, width, height, count, dtype=layers.dtype, **profile) as file:
             file.write(layers)
             file.update_tags(**tags or {})
             file.descriptions = names or [None] * count

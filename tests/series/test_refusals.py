@@ -114,6 +114,8 @@ def test_a_mask_of_the_same_shape_that_lies_elsewhere(series, refusal):
         ("--nodata -9999", "uint16"),
         ("-o in --overwrite", "also an input"),
         (f"-o {ODD}/out", "Cannot write"),
+        ("--hide-dates 2021-01-01", "names no date"),
+        ("--hide-dates soon", "names no date"),
         ("--preview p.png --preview-bands 1,2", "one or three bands"),
     ],
 )

@@ -66,7 +66,16 @@ def test_an_overcast_date_that_is_marked_clear(series, altered):
     series.write("in/20200121_mask.tif", np.zeros((48, 48), bool))
     (warning,) = altered(overcast)
     assert "far brighter than the other dates: 2020-01-21" in warning
+    assert "--hide-dates 2020-01-21" in warning
     assert "--exclude" in warning
+
+
+@pytest.mark.parametrize("spans", ["2020-01-21,2020-02-06", "2..3", "20200110..20200210"])
+def test_hidden_dates_are_filled_whatever_their_masks_say(series, decloud, spans):
+    series.write("in/20200121.tif", series.ground() + 5000)
+    summary, _ = decloud(f"in -o out --hide-dates {spans}")
+    assert [date["observed"] == 0 for date in summary["by_date"]] == [False, True, True, False]
+    assert np.abs(series.read("out/20200121.tif") - series.ground(dtype=float)).mean() < 50
 
 
 def test_a_mask_tagged_nodata_0_is_read_raw(series, decloud):

@@ -1,6 +1,7 @@
-"""Reads `--offset`, which says what a provider has added to the values of some dates."""
+"""Reads the flags that name some dates of a series: `--offset` and `--hide-dates`."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from hnn_cli.errors import InputError
 from hnn_cli.io.dates import split_date
 
-_FORMS = "Write DATE=VALUE, FIRST..LAST=VALUE or FIRST..=VALUE, with YYYY-MM-DD or a date's number from 1."
+_SPELLING = "with YYYY-MM-DD or a date's number from 1."
+_FORMS = f"Write DATE=VALUE, FIRST..LAST=VALUE or FIRST..=VALUE, {_SPELLING}"
 
 
 def parse_offsets(texts: Sequence[str], dates: Sequence[datetime | None]) -> np.ndarray | None:
@@ -18,16 +20,34 @@ def parse_offsets(texts: Sequence[str], dates: Sequence[datetime | None]) -> np.
     offsets = np.zeros(len(dates), np.float32)
     for text in texts:
         span, _, value = text.rpartition("=")
-        first, dots, last = span.partition("..")
         try:
-            number = float(value)
-            chosen = _reached(first, dates, 1) & _reached(last if dots else first, dates, -1)
+            number, chosen = float(value), _within(span, dates)
         except ValueError:
             raise InputError(f"--offset {text} cannot be read for these dates. {_FORMS}") from None
-        if not (span and chosen.any() and abs(number) < np.finfo(np.float32).max):
+        if not (chosen.any() and abs(number) < np.finfo(np.float32).max):
             raise InputError(f"--offset {text} gives no date of the input a value. {_FORMS}")
         offsets[chosen] = number
     return offsets
+
+
+def parse_hidden_dates(spans: Sequence[str], dates: Sequence[datetime | None]) -> np.ndarray:
+    """Whether each date is named."""
+    hidden = np.zeros(len(dates), bool)
+    for span in spans:
+        chosen = np.zeros_like(hidden)
+        with suppress(ValueError):
+            chosen = _within(span, dates)
+        if not chosen.any():
+            raise InputError(
+                f"--hide-dates {span} names no date of the input. Write DATE or FIRST..LAST, {_SPELLING}"
+            )
+        hidden |= chosen
+    return hidden
+
+
+def _within(span: str, dates: Sequence[datetime | None]) -> np.ndarray:
+    first, dots, last = span.partition("..")
+    return _reached(first, dates, 1) & _reached(last if dots else first, dates, -1) & bool(span.strip())
 
 
 def _reached(end: str, dates: Sequence[datetime | None], direction: int) -> np.ndarray:
