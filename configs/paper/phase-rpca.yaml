@@ -7,7 +7,7 @@ corrupted: [1%, 5%, 10%, 15%, 20%, 25%, 30%, 35%, 40%, 50%]
 repeats: 3
 methods: [ctv, tctv, hnn, hnn-fast, hnn-plus]
 # Each method's best of a search on other tensors. With their usual λ, ctv and tctv recover next to nothing.
-lambdas: {ctv: 0.225, tctv: 0.06, hnn: 0.1, hnn-fast: 0.1}
+lambdas: {ctv: 0.225, tctv: 0.069, hnn: 0.115, hnn-fast: 0.115}
 solver: paper
 scale: false
 quick:

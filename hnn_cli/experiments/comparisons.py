@@ -1,6 +1,7 @@
 """The experiments that degrade a cube, restore it with each method, and score the results."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from hnn_cli.experiments import panels, plots
 from hnn_cli.experiments.jobs import Job, Outcome
@@ -51,7 +52,8 @@ class Comparison(Study):
         return columns | {method: self.trial(problem, method) for method in self.experiment.methods}
 
     def trial(self, problem: Problem, method: str) -> Trial:
-        return Trial(problem, self.experiment.convention, self.experiment.settings(method))
+        settings = self.experiment.settings(method, problem.task, problem.clean.shape)
+        return Trial(problem, self.experiment.convention, settings)
 
     def present(self, outcomes: Outcomes) -> Findings:
         findings = Findings()
@@ -142,7 +144,7 @@ class RunningTime(Comparison):
     takes_external = False
 
     def trial(self, problem: Problem, method: str) -> Trial:
-        return Trial(problem, self.experiment.convention, self.experiment.settings(method), timed=True)
+        return replace(super().trial(problem, method), timed=True)
 
     def lines(self, results: Results) -> Iterator[Line]:
         for problem, columns in results.items():
@@ -170,7 +172,7 @@ class Convergence(Comparison):
     takes_external = False
 
     def trial(self, problem: Problem, method: str) -> Trial:
-        return Trial(problem, self.experiment.convention, self.experiment.settings(method), traced=True)
+        return replace(super().trial(problem, method), traced=True)
 
     def lines(self, results: Results) -> Iterator[Line]:
         for problem, columns in results.items():

@@ -89,7 +89,8 @@ class PhaseTransition(Study):
 
     def _cell(self, task: Task, share: float, rank: int, method: str) -> Recovery:
         run = self.experiment
-        return Recovery(task, share, rank, run.size, run.repeats, run.seed, run.settings(method))
+        settings = run.settings(method, task, (run.size,) * 3)
+        return Recovery(task, share, rank, run.size, run.repeats, run.seed, settings)
 
     def _errors(self, task: Task, outcomes: Outcomes) -> dict[str, np.ndarray]:
         """For each method, an array of (ranks, shares, repeats)."""

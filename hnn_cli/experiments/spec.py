@@ -3,16 +3,19 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import prod
 from pathlib import Path
 from typing import Any
 
 from hnn_cli.config import KEYS, values
 from hnn_cli.config.shipped import find_config
 from hnn_cli.config.yaml_file import load_yaml
+from hnn_cli.core.baselines_penalties import build_penalty
+from hnn_cli.core.hnn import default_sparse_weight
 from hnn_cli.errors import InputError
 from hnn_cli.io import is_cube_file
 from hnn_cli.resources import CONFIGS
-from hnn_cli.settings import METHODS, SolverSettings
+from hnn_cli.settings import BASELINES, METHODS, SolverSettings, Task
 
 FAST_HNN = "hnn-fast"
 """The column of the paper's model on the fast solver, beside `hnn` on the config's solver."""
@@ -54,6 +57,7 @@ _SETTINGS: Mapping[str, values.Parser] = {
     "crop": _crop,
     "methods": _several(values.one_of(*COLUMNS)),
     "lambdas": values.section(dict.fromkeys(COLUMNS, KEYS["lambda"])),
+    "lambda_factors": values.section(dict.fromkeys((*BASELINES, "hnn", FAST_HNN), KEYS["lambda"])),
     "cases": _several(KEYS["case"]),
     "rates": _several(values.rate),
     "dates": _several(values.integer(2)),
@@ -84,6 +88,8 @@ class Experiment:
     methods: tuple[str, ...] = ("hnn",)
     lambdas: Mapping[str, float] = field(default_factory=dict)
     """The λ of robust PCA, for the methods that are not to take their own."""
+    lambda_factors: Mapping[str, float] = field(default_factory=dict)
+    """Multiples of a method's λ, which suit cubes of any size."""
     cases: tuple[int, ...] = ()
     rates: tuple[float, ...] = ()
     dates: tuple[int, ...] = ()
@@ -102,15 +108,30 @@ class Experiment:
     def name(self) -> str:
         return self.path.stem
 
-    def settings(self, method: str) -> SolverSettings:
+    def settings(self, method: str, task: Task, shape: tuple[int, ...]) -> SolverSettings:
         return SolverSettings(
             method="hnn" if method == FAST_HNN else method,
             solver=self.solver if method == "hnn" else "fast",
-            sparse_weight=self.lambdas.get(method),
+            sparse_weight=self._sparse_weight(method, shape) if task == "denoise" else None,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             scale=self.scale,
         )
+
+    def _sparse_weight(self, method: str, shape: tuple[int, ...]) -> float | None:
+        if method not in self.lambda_factors:
+            return self.lambdas.get(method)
+        return self.lambda_factors[method] * (self.lambdas.get(method) or usual_lambda(method, shape))
+
+
+def usual_lambda(method: str, shape: tuple[int, ...]) -> float:
+    """What a baseline, or else the paper's model, takes for a cube or series of this shape."""
+    rows, cols = shape[:2]
+    if method not in BASELINES:
+        return default_sparse_weight(rows, cols)
+    if method.endswith("-haar"):
+        rows, cols = rows + rows % 2, cols + cols % 2
+    return build_penalty(method, (rows, cols, prod(shape[2:]))).sparse_weight
 
 
 def paper_configs() -> list[Path]:

@@ -43,6 +43,9 @@ class Study(ABC):
 
     @property
     def methods_note(self) -> str:
-        note = f"hnn is the paper's model on the {self.experiment.solver} solver."
-        chosen = ", ".join(f"{value:g} for {method}" for method, value in self.experiment.lambdas.items())
-        return f"{note} Lambda is {chosen}." if chosen else note
+        run = self.experiment
+        note = f"hnn is the paper's model on the {run.solver} solver."
+        for verb, given in ("is", run.lambdas), ("is multiplied by", run.lambda_factors):
+            if chosen := ", ".join(f"{given[name]:g} for {name}" for name in run.methods if name in given):
+                note += f" The lambda of robust PCA {verb} {chosen}."
+        return note

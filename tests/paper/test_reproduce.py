@@ -192,6 +192,19 @@ def test_two_workers_give_the_figures_of_one(reproduce, small):
     assert reproduce("small.yaml", "--threads", 2, "-o", "two")[1] == reproduce("small.yaml")[1]
 
 
+@pytest.mark.parametrize(("method", "usual"), [("hnn-fast", 2 / 182**0.5), ("tnn-haar", 1 / 84**0.5)])
+def test_a_lambda_factor_multiplies_the_methods_own_lambda(reproduce, small, read_table, method, usual):
+    def psnr(setting):
+        config = f"experiment: comparison\ncubes: cube.h5\ncases: 1\nmethods: {method}\n{setting}"
+        Path("noise.yaml").write_text(config)
+        assert reproduce("noise.yaml", "--overwrite")[0] == 0
+        return float(read_table("results/noise/cube.csv")["case 1", "PSNR", "measured"][method])
+
+    halved = psnr(f"lambda_factors: {{{method}: 0.5}}")
+    assert halved == pytest.approx(psnr(f"lambdas: {{{method}: {usual / 2}}}"), abs=1e-3)
+    assert abs(halved - psnr("")) > 0.5
+
+
 def test_the_phase_map_succeeds_at_low_rank_and_fails_at_full_rank(reproduce):
     config = (
         "experiment: phase-transition\nsize: 20\nranks: [2, 20]\nrates: [2%, 80%]\nrepeats: 2\nscale: no\n"
