@@ -6,8 +6,8 @@ CUBES is a folder with indian_pines.h5, reno.h5, s2_california.h5 and cloud_mask
 """
 
 import json
-import os
 import subprocess
+import sys
 import tempfile
 import time
 from contextlib import contextmanager
@@ -26,6 +26,13 @@ TASKS = ("inpaint", "decloud", "denoise")
 LARGE_SIDES = {"inpaint": 2048, "decloud": 4096, "denoise": 2048}
 SENTINEL2_YEAR = 10_980**2 * 10 * 73
 """The entries of a whole tile: ten bands at 10 m, every five days."""
+# A child's peak memory starts at its parent's, so a small process stands between this one and hnn.
+MEASURING = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
 
 
 @dataclass(frozen=True)
@@ -43,20 +50,20 @@ class Trial:
         self.mosaic, self._folder, self._flags = mosaic, folder, flags
         self._input = mosaic.write_degraded(folder / "input")
 
-    def start(self, name, *flags):
+    def start(self, name, *flags, launcher=()):
         command = ["hnn", self.mosaic.task, self._input, "-o", self._output(name), *self._flags, *flags]
-        return subprocess.Popen([*map(str, command), "--json", "--quiet"], stdout=subprocess.PIPE)
+        return subprocess.Popen([*launcher, *map(str, command), "--json", "--quiet"], stdout=subprocess.PIPE)
 
     def run(self, name, *flags, meanwhile=lambda process: None):
         started = time.perf_counter()
-        with self.start(name, *flags) as process:
+        with self.start(name, *flags, launcher=(sys.executable, "-c", MEASURING)) as process:
             meanwhile(process)
             printed = process.stdout.read()
-            _, status, usage = os.wait4(process.pid, 0)
-        if status:
+        if process.returncode:
             raise click.ClickException(f"hnn failed on the run called {name}")
         seconds = time.perf_counter() - started
-        return Finished(self._output(name), json.loads(printed), seconds, usage.ru_maxrss * 1024 / 1e6)
+        record, kibibytes = printed.rsplit(maxsplit=1)
+        return Finished(self._output(name), json.loads(record), seconds, int(kibibytes) * 1024 / 1e6)
 
     def wait_for_tiles(self, name, process, count):
         """Returns how many tiles are finished, once they are that many."""
@@ -219,7 +226,7 @@ def dask(bench):
     def measure(trial):
         def kill_a_worker(process):
             trial.wait_for_tiles("killed", process, 2)
-            children = psutil.Process(process.pid).children()
+            children = psutil.Process(process.pid).children(recursive=True)
             next(child for child in children if "spawn_main" in str(child.cmdline())).kill()
 
         alone = trial.run("alone", *in_tiles(trial))
