@@ -7,10 +7,12 @@ is a strip down a whole side or wider than WIDE pixels. Scan-line gaps, holes an
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
 from hnn_cli.cube import Window
+from hnn_cli.tiling import blocks
 
 WIDE = 21
 # The legs of the triangle that a corner area must hold, besides being WIDE along both sides.
@@ -35,6 +37,13 @@ class PixelMap:
     @classmethod
     def gathered(cls, whole: Window, read: Callable[[Window], np.ndarray], most_pixels: int) -> "PixelMap":
         strips = [np.packbits(read(strip), axis=1) for strip in whole.strips(most_pixels)]
+        return cls(np.concatenate(strips), whole.cols)
+
+    @classmethod
+    def from_file(cls, whole: Window, read: Callable[[Window], np.ndarray], most_pixels: int) -> "PixelMap":
+        """In blocks, as the thin strips of a deep cube would unpack each tile of its file many times."""
+        rows = groupby(blocks(whole.rows, whole.cols, max(most_pixels, 1)), lambda block: block.top)
+        strips = [np.packbits(np.hstack([read(block) for block in row]), axis=1) for _, row in rows]
         return cls(np.concatenate(strips), whole.cols)
 
     @property

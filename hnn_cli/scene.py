@@ -27,7 +27,7 @@ __all__ = ["Patch", "Scene", "SceneOptions", "open_scene"]
 
 # A quality band is often coarser than the image, and overhangs the swath by up to this many pixels.
 _SWATH_RIM = 3
-_STRIP_ENTRIES = 2**24
+_BLOCK_ENTRIES = 2**24
 _MOST_NAMED_BANDS = 15
 
 
@@ -118,9 +118,9 @@ class Scene:
 
     @cached_property
     def _footprint(self) -> footprint.PixelMap:
-        most_pixels = _STRIP_ENTRIES // math.prod(self.info.shape[2:])
-        void = footprint.PixelMap.gathered(
-            self.info.whole, lambda strip: footprint.void_pixels(self._block(strip).missing), most_pixels
+        most_pixels = _BLOCK_ENTRIES // math.prod(self.info.shape[2:])
+        void = footprint.PixelMap.from_file(
+            self.info.whole, lambda part: footprint.void_pixels(self._block(part).missing), most_pixels
         )
         return footprint.outside_of(void)
 

@@ -4,13 +4,15 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import rasterio
 from rasterio.control import GroundControlPoint
+from rasterio.enums import Interleaving
 from rasterio.rpc import RPC
 from rasterio.windows import Window as GdalWindow
 
@@ -36,6 +38,14 @@ def open_raster(path: Path, kind: Format = TIFF, page: int | None = None) -> Ite
 
 def gdal_window(window: Window) -> GdalWindow:
     return GdalWindow(window.left, window.top, window.cols, window.rows)
+
+
+def read_layers(dataset: Any, layers: Sequence[int], window: Window) -> np.ndarray:
+    """(layers, rows, cols). GDAL is several times faster if the memory is laid out as the file is."""
+    out = None
+    if dataset.interleaving is Interleaving.pixel:
+        out = np.empty((window.rows, window.cols, len(layers)), dataset.dtypes[0]).transpose(2, 0, 1)
+    return dataset.read(layers, window=gdal_window(window), out=out)
 
 
 def read_grid(dataset: Any) -> Grid:

@@ -13,7 +13,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from hnn_cli.cube import Band, CubeInfo, Window
 from hnn_cli.io.axes import from_layers
 from hnn_cli.io.formats import TIFF, Format, format_to_read
-from hnn_cli.io.gdal import gdal_window, logged_by, open_raster, read_grid
+from hnn_cli.io.gdal import gdal_window, logged_by, open_raster, read_grid, read_layers
 from hnn_cli.io.guards import check_block, check_size, real_dtype
 from hnn_cli.io.layers import parse_date, unflatten_layers
 from hnn_cli.io.record import RECORD_NAME, decode_record
@@ -38,7 +38,7 @@ class TiffSource(FileSource):
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
         area = gdal_window(window)
         with self.open() as dataset:
-            values = from_layers(dataset.read(self.layers, window=area), self.info)
+            values = from_layers(read_layers(dataset, self.layers, window), self.info)
             flags = dataset.mask_flag_enums[0]
             if self.alpha:
                 shown = dataset.read(self.alpha, window=area)

@@ -13,7 +13,7 @@ from rasterio.enums import ColorInterp
 from hnn_cli.cube import Band, CubeInfo, Source, Window
 from hnn_cli.io.axes import from_layers, to_layers
 from hnn_cli.io.formats import TIFF
-from hnn_cli.io.gdal import gdal_settings, gdal_window, muted_stderr, open_raster, write_grid
+from hnn_cli.io.gdal import gdal_settings, gdal_window, muted_stderr, open_raster, read_layers, write_grid
 from hnn_cli.io.layers import flatten_layers, layer_record_keys
 from hnn_cli.io.record import RECORD_NAME, encode_record
 from hnn_cli.io.spool import Content
@@ -206,15 +206,11 @@ def _verify(path: Path, content: Content) -> None:
         layers = dataset.indexes[: len(content.info.bands) * len(content.info.dates)]
         has_alpha = dataset.count > len(layers)
         for window in content.pieces(*dataset.block_shapes[0]):
-            area = gdal_window(window)
-            found, meant = (
-                from_layers(dataset.read(layers, window=area), content.info),
-                content.values(window),
-            )
+            found = from_layers(read_layers(dataset, layers, window), content.info)
+            meant = content.values(window)
             intact = ((found == meant) | (np.isnan(found) & np.isnan(meant))).all()
             if intact and content.hidden and not has_alpha:
-                intact = (
-                    (dataset.read_masks(1, window=area) == 0) == content.hidden(window)[:, :, 0, 0]
-                ).all()
+                hidden = dataset.read_masks(1, window=gdal_window(window)) == 0
+                intact = (hidden == content.hidden(window)[:, :, 0, 0]).all()
             if not intact:
                 raise OSError("it does not read back as written")

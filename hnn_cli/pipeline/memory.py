@@ -19,6 +19,8 @@ _PROGRAM_BYTES = 130 * 10**6
 """Python with its libraries. It is a constant, so that the same limit always gives the same tiles."""
 _TORCH_BYTES = 300 * 10**6
 _BLOCK_ENTRIES = 2**23
+_FILE_BLOCK_PIXELS = 512**2
+"""A smaller window would unpack each tile of a usual COG several times."""
 
 
 def parse_size(text: str) -> int:
@@ -89,7 +91,8 @@ def plan_tiling(request: Request, info: CubeInfo) -> Tiling:
 def streaming_windows(tiling: Tiling, info: CubeInfo) -> list[Window]:
     """The windows of the passes before and after the tiles. They take less memory than a tile does."""
     first = tiling.tiles[0]
-    pixels = min(first.rows * first.cols // 2, _BLOCK_ENTRIES // math.prod(info.shape[2:]))
+    wanted = max(_BLOCK_ENTRIES // math.prod(info.shape[2:]), _FILE_BLOCK_PIXELS)
+    pixels = min(first.rows * first.cols // 2, wanted)
     return blocks(info.rows, info.cols, max(pixels, 1))
 
 
