@@ -70,6 +70,10 @@ class Backend:
         flat = array.reshape(-1, array.shape[-1])
         return self.total(lambda run: flat[run].T @ flat[run], self.spans(*flat.shape)) / len(flat)
 
+    def rows(self, array: Array, indices: Array) -> Array:
+        """`array[indices]`, which NumPy does several times faster this way."""
+        return array.take(indices, 0) if self.xp is np else array[indices]
+
     def sparse(self, matrix: Any) -> Array:
         """Moves a SciPy sparse matrix to the device, where `@` multiplies dense arrays by it."""
         if self.xp is np:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hnn_cli.core import hnn_fast, hnn_paper, interpolate
+from hnn_cli.core import hnn_fast, hnn_paper, interpolate, plus
 from hnn_cli.core.backend import load_torch, open_backend
 from hnn_cli.core.channels import Channels
 from hnn_cli.core.result import OnStep, SolveResult, ignore_step
@@ -43,5 +43,8 @@ def solve(
             settings.method, data, settings, on_step
         )
     with open_backend(settings.device, settings.threads) as backend:
+        if settings.method == "hnn-plus":
+            restore = plus.denoise if robust else plus.complete
+            return restore(np.asarray(data, np.float32), channels, settings.max_iterations, backend, on_step)
         solver = hnn_paper if settings.solver == "paper" else hnn_fast
         return solver.solve(data, robust, settings, backend, on_step)

@@ -1,6 +1,6 @@
 """What every solver reports, while it runs and when it ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,15 @@ class Step:
     """The solver's present guess of how many iterations it will take."""
     estimate: Callable[[], np.ndarray]
     """Builds the current estimate. It costs a copy, and is valid only during the callback."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A part of a fixed schedule."""
+
+    rounds: int
+    run: Iterator[Callable[[], np.ndarray] | None]
+    """Works on a cube in place. A round that does not yields the function that builds its estimate."""
 
 
 OnStep = Callable[[Step], None]

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from hnn_cli.trust.holdout import equal_masks
+from hnn_cli.core.masks import equal_masks
 
 PRIOR_ENTRIES = 8
 """A class with few entries leans on the average as if that were this many more."""

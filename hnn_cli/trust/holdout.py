@@ -2,23 +2,11 @@
 
 import numpy as np
 
+from hnn_cli.core.masks import equal_masks, is_scattered
+
 HIDDEN_SHARE = 0.1
 """Of the observed entries. More would make the check's problem harder than the real one."""
 MOST_COPIES = 32
-
-
-def equal_masks(masks: np.ndarray) -> list[list[int]]:
-    """The channels of a (rows, cols, channels) mask, grouped by their pattern."""
-    groups: dict[bytes, list[int]] = {}
-    for channel, packed in enumerate(np.moveaxis(np.packbits(masks, 1), 2, 0)):
-        groups.setdefault(packed.tobytes(), []).append(channel)
-    return list(groups.values())
-
-
-def _is_scattered(gaps: np.ndarray) -> bool:
-    """Whether a gap says little about its neighbours, in both directions."""
-    chance = 2 * gaps.mean() * (1 - gaps.mean())
-    return all(np.mean(gaps != np.roll(gaps, 1, axis)) > 0.6 * chance for axis in (0, 1))
 
 
 def _thinned(hidden: np.ndarray, wanted: int, cell: int, rng: np.random.Generator) -> np.ndarray:
@@ -49,7 +37,9 @@ def choose(observed: np.ndarray, gaps: np.ndarray, seed: int) -> np.ndarray:
             if moved.sum() >= wanted / 2:
                 break
         if moved.sum() > wanted:
-            cell = 1 if _is_scattered(real) else int(np.clip(min(rows, cols) // 6, 1, 48))
+            cell = (
+                1 if is_scattered(real[..., None], real | seen) else int(np.clip(min(rows, cols) // 6, 1, 48))
+            )
             moved = _thinned(moved, wanted, cell, rng)
         if moved.sum() < seen.sum():
             hidden[..., group] = moved[..., None]

@@ -1,0 +1,50 @@
+"""hnn-plus. Its input has each band scaled to mean 0 and deviation 1, and NaN where entries are missing."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hnn_cli.core.backend import Backend
+from hnn_cli.core.channels import Channels
+from hnn_cli.core.interpolate import local_average
+from hnn_cli.core.masks import is_scattered
+from hnn_cli.core.result import OnStep, SolveResult, Stage, Step
+
+
+def _run(stages: list[Stage], cube: np.ndarray, limit: int | None, on_step: OnStep) -> SolveResult:
+    """The schedule is fixed, so a run has converged unless the limit cuts it short."""
+    total = sum(stage.rounds for stage in stages)
+    rounds = (estimate for stage in stages for estimate in stage.run)
+    for iteration, estimate in enumerate(rounds, 1):
+        on_step(Step(iteration, min(total, limit or total), estimate or (lambda: cube)))
+        if iteration == limit and iteration < total:
+            return SolveResult(estimate() if estimate else cube, iteration, False)
+    return SolveResult(cube, total, True)
+
+
+def complete(
+    data: np.ndarray, layout: Channels, limit: int | None, backend: Backend, on_step: OnStep
+) -> SolveResult:
+    from hnn_cli.core.plus.completion import plan
+
+    cube = np.ascontiguousarray(local_average(data, backend))
+    return _run(plan(cube, np.isnan(data), layout, backend), cube, limit, on_step)
+
+
+def denoise(
+    data: np.ndarray, layout: Channels, limit: int | None, backend: Backend, on_step: OnStep
+) -> SolveResult:
+    from hnn_cli.core.plus import denoising
+
+    denoiser = denoising.Denoiser(data, layout.noise, backend)
+    stages = [Stage(denoising.ROUNDS, denoiser.run())]
+    # The fit closes scattered entries well. Wider gaps are filled from the denoised rest.
+    unseen, gaps = ~denoiser.sensor.seen, np.isnan(data)
+    if not gaps.any() or is_scattered(gaps, ~unseen):
+        gaps[:] = False
+    if (gaps := gaps | unseen[..., None]).any():
+        from hnn_cli.core.plus.completion import plan
+
+        stages += plan(denoiser.cube, gaps, layout, backend)
+    result = _run(stages, denoiser.cube, limit, on_step)
+    return replace(result, noise=denoiser.noise, rank=denoiser.rank)

@@ -1,23 +1,22 @@
 """Completion for any pattern of gaps: ADMM whose prior shrinks Haar subbands across channels, ever less."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from hnn_cli.core.backend import Array, Backend
-from hnn_cli.core.interpolate import local_average
-from hnn_cli.core.plus.frame import Frame, box_mean
+from hnn_cli.core.plus.frame import Frame
 from hnn_cli.core.plus.spectrum import principal_axes
 
-ITERATIONS = 40
+ROUNDS = 40
 RELAXATION = 1.5
 SPATIAL_COMPONENTS = 32
-FIRST, LAST, POWER = 1.0, 0.006, 0.75
+FIRST_THRESHOLD, LAST_THRESHOLD = 1.0, 0.006
 
 
 def _gains(variances: np.ndarray, threshold: float) -> np.ndarray:
     """Between soft thresholding (power ½) and Wiener's gain (power 1): strong components lose almost nothing."""
-    return np.maximum(1 - (threshold / variances) ** POWER, 0)
+    return np.maximum(1 - (threshold / variances) ** 0.75, 0)
 
 
 def _shrink(cube: Array, threshold: float, backend: Backend) -> Array:
@@ -40,18 +39,20 @@ def _shrink(cube: Array, threshold: float, backend: Backend) -> Array:
     return shrunk
 
 
-def complete(data: np.ndarray, backend: Backend) -> Iterator[Callable[[], np.ndarray]]:
-    estimate, observed = backend.put(local_average(data, backend)), backend.put(np.isfinite(data))
-    dual = backend.zeros(*data.shape)
-    cooling = (LAST / FIRST) ** (1 / (ITERATIONS - 1))
-    for iteration in range(ITERATIONS):
-        step = _shrink(estimate - dual, (FIRST * cooling**iteration) ** 2, backend)
+def fill(cube: np.ndarray, missing: np.ndarray, backend: Backend) -> Iterator[None]:
+    """Improves the missing entries of a cube, in place."""
+    estimate, observed, dual = backend.put(cube), backend.put(~missing), backend.zeros(*cube.shape)
+    cooling = (LAST_THRESHOLD / FIRST_THRESHOLD) ** (1 / (ROUNDS - 1))
+    for round_ in range(ROUNDS):
+        shrunk = _shrink(estimate - dual, (FIRST_THRESHOLD * cooling**round_) ** 2, backend)
 
-        def advance(rows: slice, step: Array = step) -> None:
-            move = RELAXATION * (step[rows] - estimate[rows])
+        def advance(rows: slice, shrunk: Array = shrunk) -> None:
+            move = RELAXATION * (shrunk[rows] - estimate[rows])
             held = move * observed[rows]
             estimate[rows] += move - held
             dual[rows] = (dual[rows] + held) * cooling
+            if backend.device != "cpu":
+                cube[rows] = backend.get(estimate[rows])
 
-        backend.map(advance, backend.spans(len(data), data[0].size))
-        yield lambda: backend.get(estimate)
+        backend.map(advance, backend.spans(len(cube), cube[0].size))
+        yield

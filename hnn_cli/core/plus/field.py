@@ -8,19 +8,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hnn_cli.core.backend import Array, Backend
-from hnn_cli.core.plus.graph import Graph, Smoothness, conjugate_gradients
+from hnn_cli.core.backend import Backend
+from hnn_cli.core.plus.graph import Graph
+from hnn_cli.core.plus.plate import Energy, Plate
 from hnn_cli.core.plus.spectrum import matrix_power, steadied
+from hnn_cli.core.plus.steering import within_reach
 
-ROUNDS = 3
-STEPS = 15
-SAMPLES = 20_000
-SWEEPS = 12
-PIXEL_WEIGHT = 0.06
-FST = 0.25
+ROUNDS = 2
+STEPS = 30
+STIFFNESS = 2.0
+LEVEL_WEIGHT = 0.04
 RIDGE = 3e-4
-MIX = 0.3
-Q0, S0 = 0.09, 0.3
+MOST_SAMPLES = 20_000
+SWEEPS = 12
 
 
 def _covariance(samples: np.ndarray, missing: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
@@ -42,49 +42,39 @@ def _covariance(samples: np.ndarray, missing: np.ndarray, blocks: list[np.ndarra
     return np.mean(history[-3:], 0)
 
 
-def edge_weights(graph: Graph, values: Array, seen: np.ndarray, steps: np.ndarray, backend: Backend) -> np.ndarray:
-    """Low where the step is large for the covariance `steps`. `seen` is each pixel's share of observed entries."""
-    whitened = backend.product(values, matrix_power(steadied(steps, RIDGE), -0.5))
-    lengths = graph.lengths(whitened, backend) / len(steps)
-    weights = (S0 + np.minimum(seen[graph.start], seen[graph.end])) / (Q0 + lengths)
-    return (weights / weights.mean()).astype(np.float32)
+def _energy(steps: np.ndarray, levels: np.ndarray, blocks: list[np.ndarray]) -> Energy:
+    # Broad changes vary across channels more as pixels do than as single steps do.
+    mixed = steps + 0.2 * levels * steps.trace() / (levels.trace() + 1e-20)
+    of_steps, of_levels = (np.linalg.inv(steadied(covariance, RIDGE)) for covariance in (mixed, levels))
+    rough_inverse = np.zeros_like(of_steps)
+    for block in blocks:
+        rough_inverse[np.ix_(block, block)] = np.linalg.inv(of_steps[np.ix_(block, block)])
+    return Energy(of_steps, LEVEL_WEIGHT * of_levels, rough_inverse)
 
 
 def settle(
     values: np.ndarray, missing: np.ndarray, blocks: list[np.ndarray], graph: Graph, backend: Backend
 ) -> Iterator[np.ndarray]:
     """Moves the missing entries of (pixels, channels) values in place. Each round yields the edges' weights."""
-    rng = np.random.default_rng(0)
-    count = min(SAMPLES, 300 * values.shape[1] + 2000)
-    straight = np.flatnonzero(graph.direction < 2)
-    edges = rng.permutation(straight)[:count]
+    seen = 1 - missing.mean(1, dtype=np.float32)
+    edges = graph.sample_edges(seen > 0, min(MOST_SAMPLES, 2000 + 300 * values.shape[1]))
     start, end = graph.start[edges], graph.end[edges]
-    pixels = np.flatnonzero(missing.any(1))
-    movable, seen = backend.put(missing[pixels]), 1 - missing.mean(1, dtype=np.float32)
+    free = np.flatnonzero(missing.any(1) & within_reach(seen.reshape(graph.shape) > 0).ravel())
     weights = np.ones(len(graph.start), np.float32)
     for _ in range(ROUNDS):
         mean = values.mean(0, np.float64).astype(np.float32)
-        jobs = (values[start] - values[end], missing[start] | missing[end]), (values[start] - mean, missing[start])
-        steps, levels = backend.map(lambda job: _covariance(*job, blocks), jobs)
-        mixed = steps + MIX * levels * steps.trace() / (levels.trace() + 1e-20)
-        by_step, by_level = np.linalg.inv(steadied(mixed, RIDGE)), PIXEL_WEIGHT * np.linalg.inv(steadied(levels, RIDGE))
-        values[pixels] += _change(
-            Smoothness(graph.laplacian(weights), FST, pixels, backend), values - mean, pixels, movable, by_step, by_level, blocks, backend
-        )
-        weights = edge_weights(graph, backend.put(values), seen, mixed, backend)
+        samples = [
+            (values[start] - values[end], missing[start] | missing[end], blocks),
+            (values[start] - mean, missing[start], blocks),
+        ]
+        steps, levels = backend.map(lambda arguments: _covariance(*arguments), samples)
+        energy = _energy(steps, levels, blocks)
+        plate = Plate(graph.laplacian(weights), STIFFNESS, free)
+        values[free] += plate.relax(values - mean, missing[free], energy, STEPS, backend)
+        whitened = backend.product(backend.put(values), matrix_power(energy.of_steps, 0.5))
+        lengths = graph.lengths(whitened, backend) / values.shape[1]
+        del plate, whitened
+        # Filled steps are short for lack of data, so they earn less weight than observed ones.
+        weights = (0.3 + np.minimum(seen[graph.start], seen[graph.end])) / (0.2 + lengths)
+        weights /= weights.mean()
         yield weights
-
-
-def _change(plate, centred, pixels, movable, by_step, by_level, blocks, backend):
-    inverse = np.zeros_like(by_step)
-    for block in blocks:
-        inverse[np.ix_(block, block)] = np.linalg.inv(by_step[np.ix_(block, block)])
-    by_step, by_level, inverse = (backend.put(m, np.float32) for m in (by_step, by_level, inverse))
-    scale = 1 / (plate.diagonal + 0.05)
-    target = -(plate.of_all(backend.put(centred)) @ by_step + backend.put(centred[pixels]) @ by_level) * movable
-    return backend.get(conjugate_gradients(
-        lambda v: (plate.of_free(v) @ by_step + v @ by_level) * movable,
-        target,
-        lambda f: f @ inverse * scale * movable,
-        STEPS,
-    ))

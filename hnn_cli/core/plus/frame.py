@@ -65,8 +65,8 @@ def mirrored(cube: Array, margin: int, backend: Backend) -> Array:
     return cube[rows[:, None], cols]
 
 
-def box_mean(cube: Array, radius: int, backend: Backend) -> Array:
-    """The mean over a square around each pixel. It wraps around, so it suits arrays with a margin."""
+def box_mean(cube: Array, radius: int) -> Array:
+    """The mean over a square around each pixel. Beyond the border it counts zeros, so it needs a margin."""
     for axis in 0, 1:
         source = cube.swapaxes(0, axis)
         total = source + 0
@@ -77,8 +77,9 @@ def box_mean(cube: Array, radius: int, backend: Backend) -> Array:
     return cube / (2 * radius + 1) ** 2
 
 
-def block_sums(cube: Array) -> Array:
-    """The decimated approximation, scaled so that white noise keeps its variance."""
-    rows, cols = (length - length % 2 for length in cube.shape[:2])
-    tall = cube[:rows:2] + cube[1:rows:2]
-    return (tall[:, :cols:2] + tall[:, 1:cols:2]) / 2
+def block_sums(cube: Array, stride: int = 2) -> Array:
+    """Half the sums of 2×2 blocks: white noise keeps its variance, so weak signals stand out more."""
+    for axis in 0, 1:
+        lines = cube.swapaxes(0, axis)
+        cube = (lines[:-1:stride] + lines[1::stride] if len(lines) > 1 else lines * 2**0.5).swapaxes(0, axis)
+    return cube / 2

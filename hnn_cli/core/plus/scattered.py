@@ -11,15 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from hnn_cli.core.backend import Array, Backend
-from hnn_cli.core.interpolate import local_average
 from hnn_cli.core.plus.frame import Frame, block_sums, mirrored
-from hnn_cli.core.plus.spectrum import matrix_power, principal_axes, signal_subspace
+from hnn_cli.core.plus.spectrum import matrix_power, noise_edge, principal_axes
 
-ITERATIONS = 13
+ROUNDS = 13
 DAMPING = 0.7
 MOST_COMPONENTS = 24
 LOCAL_COMPONENTS = 12
-KER, KL, PS, LOCAL, RAD = 1.0, 5.0, 0.5, 0.5, 1
+EDGE = 1.04
+LOCAL_SHARE = 0.7
+SMOOTH_SHARE = 0.6
+SMOOTH_LENGTH = 5.0
+"""What the subspace leaves out is not all noise: a share of it is smooth over so many channels."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,7 @@ class _Batch:
         return self.pixels[:, None], self.channels
 
 
-def _batches(flat: np.ndarray, backend: Backend) -> list[_Batch]:
-    observed = np.isfinite(flat)
+def _batches(flat: np.ndarray, observed: np.ndarray, backend: Backend) -> list[_Batch]:
     counts = observed.sum(1)
 
     def batch(pixels: np.ndarray) -> _Batch:
@@ -45,19 +47,21 @@ def _batches(flat: np.ndarray, backend: Backend) -> list[_Batch]:
         return _Batch(*map(backend.put, (pixels, channels, flat[pixels[:, None], channels])))
 
     alike = [(np.flatnonzero(counts == count), count) for count in np.unique(counts[counts > 0])]
-    runs = [pixels[run] for pixels, count in alike for run in backend.spans(len(pixels), count * max(count, 16))]
+    runs = [
+        pixels[run] for pixels, count in alike for run in backend.spans(len(pixels), count * max(count, 16))
+    ]
     return backend.map(batch, runs)
 
 
 class _Propagation:
     """The guess of each pixel is Gaussian: mean `guess`, covariance `doubt`, plus the sensor's `noise`."""
 
-    def __init__(self, data: np.ndarray, backend: Backend) -> None:
+    def __init__(self, data: np.ndarray, missing: np.ndarray, backend: Backend) -> None:
         self.backend, self.shape = backend, data.shape
         channels = data.shape[2]
-        self.batches = _batches(data.reshape(-1, channels), backend)
+        self.batches = _batches(data.reshape(-1, channels), ~missing.reshape(-1, channels), backend)
         self.seen = sum(len(batch.pixels) for batch in self.batches)
-        variances, axes = principal_axes(Backend(pool=backend.pool).moments(local_average(data, backend)))
+        variances, axes = principal_axes(Backend(pool=backend.pool).moments(data))
         self.doubt = axes[:, :4] * variances[:4] @ axes[:, :4].T
         self.noise = np.full(channels, 0.1)
         self.guess = backend.zeros(data.size // channels, channels)
@@ -65,9 +69,10 @@ class _Propagation:
         """K⁻¹(observed − guess) at the observed entries, where K is their covariance; 0 elsewhere."""
 
     def shared_covariance(self) -> np.ndarray:
-        """What the subspace leaves out is not all noise: half of it is taken to be smooth across bands."""
         distance = np.abs(np.subtract.outer(*2 * [np.arange(len(self.noise))]))
-        return self.doubt + KER * np.sqrt(np.outer(self.noise, self.noise)) * np.exp(-distance / KL)
+        return self.doubt + SMOOTH_SHARE * np.sqrt(np.outer(self.noise, self.noise)) * np.exp(
+            -distance / SMOOTH_LENGTH
+        )
 
     def solve_pixels(self) -> np.ndarray:
         """Updates the surprise, and returns the covariance that it should have: the mean of the K⁻¹."""
@@ -91,17 +96,17 @@ class _Propagation:
         evidence = evidence.reshape(self.shape)
         whiten, colour = (matrix_power(gain - self.doubt, power) for power in (-0.5, 0.5))
         per_seen = len(self.guess) / self.seen
-        full, coarse = (
-            whiten @ backend.moments(cube) @ whiten * per_seen for cube in (evidence, block_sums(evidence))
-        )
-        axes = signal_subspace(full, coarse, self.seen, 2, MOST_COMPONENTS)
+        both = backend.moments(evidence) + backend.moments(block_sums(evidence))
+        variances, axes = principal_axes(whiten @ both @ whiten * per_seen / 2)
+        rank = (variances > EDGE * noise_edge(len(gain), self.seen)).sum()
+        axes = axes[:, : np.clip(rank, 2, MOST_COMPONENTS)]
         guess, doubt = _from_neighbours(backend.product(evidence, whiten @ axes), per_seen, backend)
         back = colour @ axes
         self.guess *= 1 - damping
         self.guess += backend.product(guess, damping * back.T).reshape(self.guess.shape)
         self.doubt += damping * (back @ doubt @ back.T - self.doubt)
         found = backend.get(backend.xp.einsum("ij,ij->j", self.surprise, self.surprise)) / self.seen
-        self.noise = np.maximum(self.noise * (found / information.diagonal()) ** PS, 1e-5)
+        self.noise = np.maximum(self.noise * (found / information.diagonal()) ** 0.5, 1e-5)
 
     def estimate(self) -> np.ndarray:
         mean = self.backend.product(self.surprise, self.shared_covariance())
@@ -109,15 +114,15 @@ class _Propagation:
         return self.backend.get(mean).reshape(self.shape)
 
     def local_estimate(self) -> np.ndarray:
-        """Solves each pixel again, with half of its doubt taken from how its own neighbours differ."""
+        """Solves each pixel again, with a share of its doubt taken from how its own neighbours differ."""
         backend, xp, size = self.backend, self.backend.xp, len(self.noise)
         variances, axes = (part[..., :LOCAL_COMPONENTS] for part in principal_axes(self.doubt))
-        shared = self.shared_covariance() - LOCAL * axes * variances @ axes.T
-        around = mirrored(backend.product(backend.put(self.estimate()), axes), RAD, backend)
+        shared = self.shared_covariance() - LOCAL_SHARE * axes * variances @ axes.T
+        around = mirrored(backend.product(backend.put(self.estimate()), axes), 1, backend)
         width, around = around.shape[1], around.reshape(-1, len(variances))
         centre, device_axes = backend.product(self.guess, axes), backend.put(axes, np.float32)
-        steps = [(y, x) for y in range(-RAD, RAD + 1) for x in range(-RAD, RAD + 1) if y or x]
-        offsets = backend.put(np.array([(y + RAD) * width + x + RAD for y, x in steps]))
+        steps = [(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
+        offsets = backend.put(np.array([(y + 1) * width + x + 1 for y, x in steps]))
         weights = backend.put(np.hypot(*np.transpose(steps))[:, None] ** -0.5, np.float32)
 
         def differences(batch: _Batch) -> Array:
@@ -125,14 +130,16 @@ class _Propagation:
             return (around[corner[:, None] + offsets] - centre[batch.pixels][:, None]) * weights
 
         spread = backend.total(lambda batch: (differences(batch) ** 2).sum().reshape(1), self.batches)
-        weights *= float(np.sqrt(LOCAL * variances.sum() * self.seen / (spread[0] + 1e-20)))
+        weights *= float(np.sqrt(LOCAL_SHARE * variances.sum() * self.seen / (spread[0] + 1e-20)))
         covariance = backend.put((shared + np.diag(self.noise)).ravel())
         local = backend.zeros(*centre.shape)
 
         def solve(batch: _Batch) -> None:
             factor = differences(batch)
             seen = device_axes[batch.channels] @ factor.mT
-            system = covariance[batch.channels[:, :, None] * size + batch.channels[:, None, :]] + seen @ seen.mT
+            system = (
+                covariance[batch.channels[:, :, None] * size + batch.channels[:, None, :]] + seen @ seen.mT
+            )
             misfit = xp.asarray(batch.values - self.guess[batch.entries], dtype=xp.float64)
             surprise = xp.asarray(xp.linalg.solve(system, misfit[..., None]), dtype=xp.float32)
             self.surprise[batch.entries] = surprise[..., 0]
@@ -162,12 +169,15 @@ def _from_neighbours(image: Array, per_seen: float, backend: Backend) -> tuple[A
     return image - backend.product(image - frame.synthesise(list(subbands)), without_own), without_own @ own
 
 
-def complete(data: np.ndarray, backend: Backend) -> Iterator[Callable[[], np.ndarray]]:
-    state = _Propagation(data, backend)
+def fill(
+    cube: np.ndarray, missing: np.ndarray, backend: Backend
+) -> Iterator[Callable[[], np.ndarray] | None]:
+    """Replaces the missing entries of a cube at the end; until then, each round yields its own estimate."""
+    state = _Propagation(cube, missing, backend)
     information = state.solve_pixels()
-    for iteration in range(ITERATIONS - 1):
-        state.consult_neighbours(information, DAMPING if iteration else 1.0)
+    for round_ in range(ROUNDS - 1):
+        state.consult_neighbours(information, DAMPING if round_ else 1.0)
         information = state.solve_pixels()
         yield state.estimate
-    estimate = state.local_estimate()
-    yield lambda: estimate
+    np.copyto(cube, state.local_estimate(), where=missing)
+    yield None

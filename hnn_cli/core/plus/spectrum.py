@@ -21,15 +21,6 @@ def steadied(covariance: np.ndarray, ridge: float) -> np.ndarray:
     return covariance + (ridge * covariance.diagonal().mean() + 1e-10) * np.eye(len(covariance))
 
 
-def signal_subspace(full: np.ndarray, coarse: np.ndarray, pixels: int, fewest: int, most: int) -> np.ndarray:
-    """The axes that stand out of white noise of variance 1, from covariances of pixels and of 2×2 blocks.
-
-    Summing blocks lifts the signal and not the noise, so weak components are found more surely. The rank
-    counts the variances beyond the Marchenko–Pastur edge, the largest that pure noise gives.
-    """
-    variances, axes = principal_axes((full + coarse) / 2)
-    edge = (1 + np.sqrt(len(full) / pixels)) ** 2
-    return axes[:, : np.clip((variances > EDGE * edge).sum(), fewest, most)]
-
-
-EDGE = 1.1
+def noise_edge(channels: int, samples: float) -> float:
+    """The largest principal variance that white noise of variance 1 gives (Marchenko and Pastur)."""
+    return float((1 + np.sqrt(channels / samples)) ** 2)

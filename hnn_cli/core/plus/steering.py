@@ -1,17 +1,26 @@
 """Fills from the surroundings: a thin plate that is stiff along the image's edges and slack across them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
 from hnn_cli.core.backend import Backend
-from hnn_cli.core.plus.graph import DIRECTIONS, Graph, Smoothness, conjugate_gradients
+from hnn_cli.core.plus.graph import DIRECTIONS, Graph
+from hnn_cli.core.plus.plate import Energy, Plate
 from hnn_cli.core.plus.spectrum import principal_axes, steadied
 
-STIFFNESS = 15.0
 ROUNDS = 3
 STEPS = 60
+STIFFNESS = 15.0
 MOST_COMPONENTS = 16
 RIDGE = 1e-3
+REACH = 24
+"""Farther from all data than so many pixels, nothing beats the local average."""
+
+
+def within_reach(seen: np.ndarray) -> np.ndarray:
+    return ndimage.maximum_filter(seen, 2 * REACH + 1)
 
 
 def _steered_weights(graph: Graph, image: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -28,41 +37,29 @@ def _steered_weights(graph: Graph, image: np.ndarray, known: np.ndarray) -> np.n
     return (weights[graph.direction, graph.start] + weights[graph.direction, graph.end]) / 2
 
 
-def _bend(image: np.ndarray, free: np.ndarray, coupled: bool, backend: Backend) -> None:
-    """Moves the free entries of `image`, in place. `free` is (pixels, channels), or (pixels, 1) for all."""
-    graph, values = Graph(*image.shape[:2]), image.reshape(-1, image.shape[2])
-    pixels = np.flatnonzero(free.any(1))
-    movable = backend.put(free[pixels], np.float32)
-    known = ~free.all(1)
-    weights = np.ones(len(graph.start), np.float32)
-    for round_ in range(ROUNDS):
-        if round_ or coupled:
-            weights = _steered_weights(graph, image, known)
-        laplacian = graph.laplacian(weights)
-        precision = np.eye(values.shape[1])
-        if coupled:
-            precision = np.linalg.inv(steadied(values.T @ (laplacian @ values).astype(np.float64), RIDGE))
-            precision /= precision.diagonal().mean()
-        plate, metric = Smoothness(laplacian, STIFFNESS, pixels, backend), backend.put(precision, np.float32)
-        scale = 1 / (plate.diagonal * metric.diagonal())
-        change = conjugate_gradients(
-            lambda step: plate.of_free(step) @ metric * movable,  # noqa: B023
-            -plate.of_all(backend.put(values)) @ metric * movable,
-            lambda force: force * scale,  # noqa: B023
-            STEPS,
-        )
-        values[pixels] += backend.get(change)
-
-
-def fill_pixels(cube: np.ndarray, unseen: np.ndarray, backend: Backend) -> None:
+def fill_pixels(cube: np.ndarray, unseen: np.ndarray, backend: Backend) -> Iterator[None]:
     """Improves the pixels that no channel saw, in place. The weakest spectral components keep their start."""
     axes = principal_axes(Backend().moments(cube))[1][:, :MOST_COMPONENTS].astype(np.float32)
-    image = cube @ axes
-    before = image[unseen]
-    _bend(image, unseen.reshape(-1, 1), False, backend)
-    cube[unseen] += (image[unseen] - before) @ axes.T
+    image, graph = cube @ axes, Graph(*unseen.shape)
+    values, free = image.reshape(unseen.size, -1), np.flatnonzero(unseen & within_reach(~unseen))
+    for round_ in range(ROUNDS):
+        weights = _steered_weights(graph, image, ~unseen.ravel()) if round_ else np.ones(1, np.float32)
+        plate = Plate(graph.laplacian(weights), STIFFNESS, free)
+        change = plate.relax(values, None, Energy.independent(values.shape[1]), STEPS, backend)
+        values[free] += change
+        cube[np.divmod(free, cube.shape[1])] += change @ axes.T
+        yield
 
 
-def fill_entries(cube: np.ndarray, missing: np.ndarray, backend: Backend) -> None:
+def fill_entries(cube: np.ndarray, missing: np.ndarray, backend: Backend) -> Iterator[None]:
     """Improves every missing entry of a cube with few channels, in place, as its channels bend together."""
-    _bend(cube, missing.reshape(-1, cube.shape[2]), True, backend)
+    graph, seen = Graph(*cube.shape[:2]), ~missing.all(2)
+    free = np.flatnonzero(missing.any(2) & within_reach(seen))
+    values, movable = cube.reshape(seen.size, -1), missing.reshape(seen.size, -1)[free]
+    for _ in range(ROUNDS):
+        laplacian = graph.laplacian(_steered_weights(graph, cube, seen.ravel()))
+        precision = np.linalg.inv(steadied((values.T @ (laplacian @ values)).astype(np.float64), RIDGE))
+        precision /= precision.diagonal().mean()
+        energy = Energy(precision, 0 * precision, np.diag(1 / precision.diagonal()))
+        values[free] += Plate(laplacian, STIFFNESS, free).relax(values, movable, energy, STEPS, backend)
+        yield
