@@ -2,7 +2,7 @@
 
     python benchmarks/scenes.py CUBES large
 
-CUBES is a folder with indian_pines.h5, reno.h5, s2_california.h5 and cloud_masks.h5 (see data/README.md).
+CUBES is a folder with indian_pines.h5, reno.h5, s2_california.h5 and cloud_masks.h5.
 """
 
 import json

@@ -16,7 +16,7 @@ MAX_SIDE = 1_000_000
 MAX_LAYERS = 65_535
 MAX_BYTES = 4 << 40
 # Past this size a cube must be backed by its file: no real scene compresses so well.
-MAX_UNBACKED_BYTES = 16 << 30
+MAX_UNBACKED_BYTES = 4 << 30
 MAX_COMPRESSION = 2000
 
 
