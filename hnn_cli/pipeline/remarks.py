@@ -100,6 +100,12 @@ def on_finish(summary: Summary, request: Request, listener: Listener) -> None:
             f"dates with no clear pixel are only interpolated in time: {_listed(dates)}; "
             "--filled-mask marks them"
         )
+    if sparse := summary.barely_seen_dates:
+        dates = [date_label(summary.info.dates[index], index) for index in sparse]
+        listener.note(
+            f"Filled from very few clear pixels, which are often haze or shadow: {_listed(dates)}. "
+            "If the result looks wrong, --hide-dates interpolates a date in time."
+        )
     if not solved:
         listener.note(f"Nothing to fill, so {summary.output} is an unchanged copy (method {method}).")
         if not request.simulates and not summary.survey.to_fill.any():

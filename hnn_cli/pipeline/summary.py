@@ -20,6 +20,8 @@ from hnn_cli.version import __version__
 Row = dict[str, Any]
 By = Literal["band", "date"] | None
 
+_BARELY_CLEAR = 0.05
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -60,6 +62,13 @@ class Summary:
     def flagged_dates(self) -> list[int]:
         """Those that were filled though they have no clear pixel."""
         return np.flatnonzero(~self.survey.observed.any(0) & self.filled.any(0)).tolist()
+
+    @property
+    def barely_seen_dates(self) -> list[int]:
+        """Those of a cloudy series with some clear pixels, but very few."""
+        clear, cloudy = self.survey.observed.sum(0), self.filled.sum(0)
+        barely = (clear > 0) & (clear < _BARELY_CLEAR * (clear + cloudy))
+        return np.flatnonzero(barely).tolist() if self.settings["command"] == "decloud" else []
 
     def overview(self) -> Row:
         survey, ranks = self.survey, [outcome.rank for outcome in self.outcomes if outcome.rank is not None]

@@ -150,7 +150,9 @@ def hollow_mat(path, shape):
     path.write_bytes(path.read_bytes().replace(struct.pack("3i", 3, 4, 5), struct.pack("3i", *shape)))
 
 
-@pytest.mark.parametrize("shape", [(2_000_000_000, 2_000_000_000, 3), (100_000, 100_000, 20), (30_000, 30_000, 9)])
+@pytest.mark.parametrize(
+    "shape", [(2_000_000_000, 2_000_000_000, 3), (100_000, 100_000, 20), (30_000, 30_000, 9)]
+)
 @pytest.mark.parametrize(
     ("name", "write"),
     [("big.h5", hollow_hdf5), ("big.nc", hollow_netcdf), ("big.tif", hollow_tiff), ("big.mat", hollow_mat)],

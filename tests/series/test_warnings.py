@@ -105,6 +105,12 @@ def test_a_wholly_cloudy_end(series, altered, day, words):
     assert np.abs(series.read(f"out/{day}.tif") - series.ground(dtype=float)).mean() < 50
 
 
+def test_a_nearly_cloudy_date_gets_a_note(series, decloud):
+    assert "very few" not in decloud("in -o a").messages
+    series.write("in/20200121_mask.tif", np.indices((48, 48)).max(0) > 4)
+    assert "haze or shadow: 2020-01-21. " in decloud("in -o b").messages
+
+
 def test_a_band_of_zeros(series, altered):
     def zero(step, values):
         values[1] = 0
