@@ -15,8 +15,10 @@ Shape = tuple[int, int, int, int]
 Reader = Callable[[Window], np.ndarray]
 """Gives a window as floats, with NaN for missing entries. Its caller does not change the array."""
 
+PROGRAM_BYTES = 130 * 10**6
+"""Python with its libraries. It is a constant, so that the same limit always gives the same tiles."""
 _MOST_ENTRIES, _FEWEST_ENTRIES = 2**22, 2**16
-_PROGRAM_BYTES, _BYTES_AN_ENTRY = 130 * 10**6, 40
+_BYTES_AN_ENTRY = 40
 _window_entries = ContextVar("window_entries", default=_MOST_ENTRIES)
 
 
@@ -29,7 +31,7 @@ def windows(shape: Shape) -> list[Window]:
 @contextmanager
 def memory_limit(limit: int | None) -> Iterator[None]:
     """Makes the windows smaller, if the whole process has to fit into few bytes."""
-    entries = _MOST_ENTRIES if limit is None else (limit - _PROGRAM_BYTES) // _BYTES_AN_ENTRY
+    entries = _MOST_ENTRIES if limit is None else (limit - PROGRAM_BYTES) // _BYTES_AN_ENTRY
     if entries < _FEWEST_ENTRIES:
         raise InputError("--max-memory is less than hnn needs to run at all: give 150MB or more")
     token = _window_entries.set(min(entries, _MOST_ENTRIES))

@@ -11,12 +11,11 @@ from hnn_cli import restore
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.errors import InputError
 from hnn_cli.pipeline.request import Request
+from hnn_cli.streaming import PROGRAM_BYTES
 from hnn_cli.tiling import ALIGNMENT, SMALLEST_TILE, Tiling, blocks, largest_tiling
 
 DEFAULT_SHARE = 0.5
 
-_PROGRAM_BYTES = 130 * 10**6
-"""Python with its libraries. It is a constant, so that the same limit always gives the same tiles."""
 _TORCH_BYTES = 300 * 10**6
 _BLOCK_ENTRIES = 2**23
 _FILE_BLOCK_PIXELS = 512**2
@@ -100,5 +99,5 @@ def _peak_bytes(request: Request, info: CubeInfo, rows: int, cols: int) -> int:
     settings, shape = request.config.solver, (rows, cols, *info.shape[2:])
     # While the solver runs we hold the values as read and three masks; a check adds two float cubes.
     held = (max(info.dtype.itemsize, 4) + 3 + 8 * request.checks) * math.prod(shape)
-    program = _PROGRAM_BYTES + _TORCH_BYTES * (settings.device != "cpu")
+    program = PROGRAM_BYTES + _TORCH_BYTES * (settings.device != "cpu")
     return program + held + restore.working_bytes(request.task, settings, shape)
