@@ -29,7 +29,10 @@ def solve(
     layout: Channels | None = None,
     on_step: OnStep = ignore_step,
 ) -> SolveResult:
-    """Restores a (rows, cols, channels) cube as it is, with no scaling. NaN is missing."""
+    """Restores a (rows, cols, channels) cube as it is, with no scaling. NaN is missing.
+
+    hnn-plus may overwrite it.
+    """
     check_settings(settings)
     channels = layout or Channels.of(data.shape[2], np.zeros(1))
     robust = task == "denoise"
@@ -45,6 +48,6 @@ def solve(
     with open_backend(settings.device, settings.threads) as backend:
         if settings.method == "hnn-plus":
             restore = plus.denoise if robust else plus.complete
-            return restore(np.asarray(data, np.float32), channels, settings.max_iterations, backend, on_step)
+            return restore(np.ascontiguousarray(data, np.float32), channels, settings.max_iterations, backend, on_step)
         solver = hnn_paper if settings.solver == "paper" else hnn_fast
         return solver.solve(data, robust, settings, backend, on_step)

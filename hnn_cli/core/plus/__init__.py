@@ -25,10 +25,12 @@ def _run(stages: list[Stage], cube: np.ndarray, limit: int | None, on_step: OnSt
 def complete(
     data: np.ndarray, layout: Channels, limit: int | None, backend: Backend, on_step: OnStep
 ) -> SolveResult:
+    """Fills `data` in place."""
     from hnn_cli.core.plus.completion import plan
 
-    cube = np.ascontiguousarray(local_average(data, backend))
-    return _run(plan(cube, np.isnan(data), layout, backend), cube, limit, on_step)
+    missing = np.isnan(data)
+    data[:] = local_average(data, backend)
+    return _run(plan(data, missing, layout, backend), data, limit, on_step)
 
 
 def denoise(

@@ -10,8 +10,8 @@ from hnn_cli.core.plus.spectrum import principal_axes
 
 ROUNDS = 40
 RELAXATION = 1.5
-SPATIAL_COMPONENTS = 32
-FIRST_THRESHOLD, LAST_THRESHOLD = 1.0, 0.006
+SPATIAL_COMPONENTS = 40
+FIRST_THRESHOLD, LAST_THRESHOLD = 2.5, 0.008
 
 
 def _gains(variances: np.ndarray, threshold: float) -> np.ndarray:

@@ -18,7 +18,6 @@ LEAST_CLEAR = 0.1
 """A date with less clear ground is filled, but informs no other."""
 LEAST_HELP = 0.05
 """A date predicts another if it sees this share of that one's gap."""
-PASSES = 1
 
 
 def _usable(groups: list[Group]) -> list[Group]:
@@ -51,7 +50,7 @@ def _in_time(group: Group, sources: np.ndarray, layout: Channels) -> np.ndarray:
 
 
 def rounds(groups: list[Group]) -> int:
-    return field.ROUNDS * len(_windows(_usable(groups))) + PASSES
+    return field.ROUNDS * len(_windows(_usable(groups))) + 1
 
 
 def fill(
@@ -86,9 +85,8 @@ def fill(
         return baseline[group.gap] + change
 
     gapped = [group for group in groups if group.gap.any()]
-    for _ in range(PASSES):
-        for group, filled in zip(gapped, backend.map(refill, gapped), strict=True):
-            if filled is not None:
-                where = np.ix_(group.gap, group.channels)
-                values[where] = np.where(missing[where], filled, values[where])
-        yield
+    for group, filled in zip(gapped, backend.map(refill, gapped), strict=True):
+        if filled is not None:
+            where = np.ix_(group.gap, group.channels)
+            values[where] = np.where(missing[where], filled, values[where])
+    yield

@@ -31,10 +31,10 @@ def plan(cube: np.ndarray, missing: np.ndarray, layout: Channels, backend: Backe
     coupled = [Stage(steering.ROUNDS, steering.fill_entries(cube, missing, backend))]
     groups = group_channels(missing, layout, MOST_GROUPS)
     is_random = is_scattered(missing, ~unseen)
-    if groups and not is_random and (layout.is_series or channels <= COUPLED_CHANNELS):
+    if groups and not is_random:
         return [Stage(clouds.rounds(groups), clouds.fill(cube, missing, groups, layout, backend)), *pixels]
     if channels <= FEW_CHANNELS:
         return coupled
     solver = scattered if is_random and entries <= MOST_ENTRIES else annealing
     first = Stage(solver.ROUNDS, solver.fill(cube, missing, backend))
-    return [first, *(coupled if channels <= COUPLED_CHANNELS else pixels)]
+    return [first, *(coupled if channels <= COUPLED_CHANNELS and entries < 0.7 * channels else pixels)]

@@ -69,11 +69,14 @@ def settle(
         ]
         steps, levels = backend.map(lambda arguments: _covariance(*arguments), samples)
         energy = _energy(steps, levels, blocks)
-        plate = Plate(graph.laplacian(weights), STIFFNESS, free)
-        values[free] += plate.relax(values - mean, missing[free], energy, STEPS, backend)
+        plate = Plate(graph.laplacian(weights, diagonals=0), STIFFNESS, free)
+        values -= mean
+        change = plate.relax(values, missing[free], energy, STEPS, backend)
+        values += mean
+        values[free] += change
         whitened = backend.product(backend.put(values), matrix_power(energy.of_steps, 0.5))
         lengths = graph.lengths(whitened, backend) / values.shape[1]
-        del plate, whitened
+        del plate, change, whitened
         # Filled steps are short for lack of data, so they earn less weight than observed ones.
         weights = (0.3 + np.minimum(seen[graph.start], seen[graph.end])) / (0.2 + lengths)
         weights /= weights.mean()

@@ -18,10 +18,10 @@ class Graph:
         self.start = np.concatenate(starts)
         self.end = self.start + np.array([dy * cols + dx for dy, dx in DIRECTIONS], np.int32)[self.direction]
 
-    def laplacian(self, weights: np.ndarray) -> sparse.csr_array:
-        """Diagonal edges count a quarter."""
+    def laplacian(self, weights: np.ndarray, diagonals: float = 0.25) -> sparse.csr_array:
+        """`diagonals` is how much the diagonal edges count."""
         pixels = self.shape[0] * self.shape[1]
-        weights = (weights * np.array([1, 1, 0.25, 0.25], np.float32)[self.direction]).astype(np.float32)
+        weights = (weights * np.array([1, 1, diagonals, diagonals], np.float32)[self.direction]).astype(np.float32)
         links = sparse.csr_array((weights, (self.start, self.end)), (pixels, pixels))
         links = links + links.T
         return (sparse.diags_array(links.sum(1)) - links).tocsr()

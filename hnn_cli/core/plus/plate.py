@@ -90,7 +90,10 @@ class Plate:
             backend.map(lambda run: xp.add(scratch[run], memory * direction[run], out=direction[run]), runs)
 
         whole = [backend.sparse(self._inner[run]) for run in near_runs]
-        push(whole, backend.put(values), backend.put(values[self.free]))
+        for run in runs:
+            direction[run] = backend.put(values[self.free[run]])
+        push(whole, backend.put(values), direction)
+        direction[:] = 0
         del whole
         inner = [backend.sparse(self._inner[run][:, self.free]) for run in near_runs]
         first = slope = descend(1.0)

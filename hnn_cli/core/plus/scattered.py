@@ -18,9 +18,8 @@ ROUNDS = 13
 DAMPING = 0.7
 MOST_COMPONENTS = 24
 LOCAL_COMPONENTS = 12
-EDGE = 1.04
 LOCAL_SHARE = 0.7
-SMOOTH_SHARE = 0.6
+SMOOTH_SHARE = 0.8
 SMOOTH_LENGTH = 5.0
 """What the subspace leaves out is not all noise: a share of it is smooth over so many channels."""
 
@@ -61,6 +60,7 @@ class _Propagation:
         channels = data.shape[2]
         self.batches = _batches(data.reshape(-1, channels), ~missing.reshape(-1, channels), backend)
         self.seen = sum(len(batch.pixels) for batch in self.batches)
+        self.entries = np.count_nonzero(~missing) / self.seen
         variances, axes = principal_axes(Backend(pool=backend.pool).moments(data))
         self.doubt = axes[:, :4] * variances[:4] @ axes[:, :4].T
         self.noise = np.full(channels, 0.1)
@@ -98,7 +98,8 @@ class _Propagation:
         per_seen = len(self.guess) / self.seen
         both = backend.moments(evidence) + backend.moments(block_sums(evidence))
         variances, axes = principal_axes(whiten @ both @ whiten * per_seen / 2)
-        rank = (variances > EDGE * noise_edge(len(gain), self.seen)).sum()
+        # Few entries a pixel give the evidence heavy tails, which lift its noise past the usual edge.
+        rank = (variances > (1.01 + 0.22 / self.entries) * noise_edge(len(gain), self.seen)).sum()
         axes = axes[:, : np.clip(rank, 2, MOST_COMPONENTS)]
         guess, doubt = _from_neighbours(backend.product(evidence, whiten @ axes), per_seen, backend)
         back = colour @ axes
