@@ -6,8 +6,8 @@ cases: 6
 rates: 5%
 dates: 9
 methods: [interpolate, snn, tnn, ctv, tctv, hnn, hnn-fast, hnn-plus]
-# Their usual λ suits sparse noise, and leaves most of the Gaussian noise in.
-lambda_factors: {tnn: 0.5, tctv: 0.5}
+# The usual λ of these suits sparse noise, and leaves most Gaussian noise in.
+lambda_factors: {tnn: 0.5, tctv: 0.5, tnn-haar: 0.5}
 solver: paper
 convention: paper
 quick:

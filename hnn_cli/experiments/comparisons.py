@@ -22,6 +22,10 @@ SCORES = (
     Metric("SAM", 4, best=-1, tolerance=0.02, relative=True),
 )
 SECONDS, ITERATIONS = Metric("seconds", 2, best=-1), Metric("iterations", 0)
+_DOUBTS = {
+    "denoise": "The published SAM of denoising seems to be in radians divided by pi.",
+    "inpaint": "The published PSNR of inpainting may be 1.09 dB too high: its demo scales by 225, not 255.",
+}
 
 Results = dict[Problem, dict[str, Outcome]]
 """For each problem of one cube, the outcome of each column."""
@@ -88,6 +92,8 @@ class Comparison(Study):
         yield f"Convention: {convention}. PSNR is in dB and SAM in {unit}. {self.methods_note}"
         if self.experiment.quick:
             yield "This is the quick version, whose crop is too small to rank the methods."
+        tasks = {problem.task for problem in results if not problem.subject.stand_in}
+        yield from (doubt for task, doubt in _DOUBTS.items() if task in tasks)
         stopped = (
             name
             for columns in results.values()

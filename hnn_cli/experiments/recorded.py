@@ -1,9 +1,11 @@
 """The figures that `--verify` holds a run to. They lie beside the config, in recorded/NAME[-quick].csv."""
 
+import codecs
 import csv
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 from hnn_cli.config import values
@@ -13,6 +15,7 @@ from hnn_cli.experiments.spec import Experiment
 from hnn_cli.report import Column, Table
 
 _PLACE = ("table", "row", "metric", "column")
+_COLUMNS = (*_PLACE, "value", "tolerance")
 Place = tuple[str, ...]
 
 
@@ -52,35 +55,48 @@ def record_text(record: Record) -> str:
         }
         for place, figure in record.items()
     ]
-    return Table([Column(key, key) for key in (*_PLACE, "value", "tolerance")], rows).to_csv()
+    return Table([Column(key, key) for key in _COLUMNS], rows).to_csv()
 
 
 def read_record(path: Path) -> Record:
     if not path.is_file():
         raise InputError(f"there are no recorded figures at {path}: add --quick, or make them with --record")
     record = {}
-    try:
-        header, *lines = path.read_text("utf-8-sig").strip().splitlines()
-        delimiter = ";" if ";" in header else ","
-        keys = next(csv.reader([header.casefold()], delimiter=delimiter))
-        for row in csv.DictReader(lines, keys, delimiter=delimiter, restval=""):
-            if any(row.values()):
-                expected = Expected(values.number(row["value"]), values.non_negative(row["tolerance"]))
-                record[tuple(row[key].removeprefix("'") for key in _PLACE)] = expected
-    except (ValueError, KeyError, csv.Error):
-        record = {}
+    for number, row in _rows(path):
+        where = f"line {number} of {path}"
+        record[tuple(row[key].removeprefix("'") for key in _PLACE)] = Expected(
+            values.parse(values.number, row["value"], f"the value on {where}"),
+            values.parse(values.non_negative, row["tolerance"], f"the tolerance on {where}"),
+        )
     if not record:
         raise InputError(f"{path} is not a table of recorded figures: make it again with --record")
     return record
 
 
+def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
+    """The rows under the heading, however the spreadsheet that edited a tolerance has saved them."""
+    data = path.read_bytes()
+    utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    lines = data.decode("utf-16" if utf16 else "utf-8-sig", errors="replace").splitlines()
+    for delimiter in ",;\t|":
+        reader, heading = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), None
+        try:
+            for row in reader:
+                cells = [cell.strip() for cell in row]
+                if set(_COLUMNS) <= set(names := [cell.casefold() for cell in cells]):
+                    heading = names
+                elif heading and any(cells):
+                    yield reader.line_num, dict(zip_longest(heading, cells, fillvalue=""))
+        except csv.Error:
+            raise InputError(f"line {reader.line_num} of {path} is not CSV: check its quotes") from None
+
+
 def departures(record: Record, sheets: Sequence[Sheet]) -> Iterator[str]:
-    """What left its tolerance or is gone. Only columns that both have are compared, but there must be one."""
+    """What left its tolerance, is gone or was never recorded. A run may leave out whole columns."""
     measured = record_of(sheets)
     columns = {column for sheet in sheets for column in sheet.columns}
     shared = {place: expected for place, expected in record.items() if place[-1] in columns}
-    if not shared:
-        yield "no column of this run has a recorded figure"
+    yield from (f"{', '.join(place)}: not recorded" for place in measured if place not in record)
     for place, expected in shared.items():
         recorded = f"recorded {expected.value:g} ± {expected.tolerance:g}"
         if place not in measured:

@@ -13,7 +13,8 @@ from scipy.io import loadmat, savemat
 from skimage.metrics import peak_signal_noise_ratio
 
 from hnn_cli.cli.main import main
-from hnn_cli.experiments.recorded import read_record, record_path
+from hnn_cli.errors import InputError
+from hnn_cli.experiments.recorded import Expected, read_record, record_path
 from hnn_cli.experiments.spec import load_experiment, paper_configs
 from hnn_cli.experiments.trials import Trial
 
@@ -109,6 +110,7 @@ def test_a_cube_of_the_paper_is_shown_beside_its_published_figures(reproduce, sa
     assert (published["hnn"], published["KBR"], published["degraded"]) == ("38.37", "36.95", "14.68")
     assert float(difference["hnn"]) == pytest.approx(float(measured["hnn"]) - 38.37)
     assert "the paper's is 200×200×80" in out
+    assert "1.09 dB too high" in out
     assert "stand-in" not in out
 
 
@@ -137,11 +139,27 @@ def test_verify_fails_once_a_figure_leaves_its_tolerance(reproduce, small):
     record.write_text("\ufeff" + record.read_text().replace(",", ";").replace("\n", "\r\n"), "utf-8")
     assert reproduce("small.yaml", "--verify")[0] == 0
 
+    assert reproduce("small.yaml", "--verify", "--method", "interpolate")[0] == 0
+    code, _, err = reproduce("small.yaml", "--verify", "--method", "interpolate,nn")
+    assert code == 1
+    assert "60%, PSNR, nn: not recorded" in err
+
     Path("small.yaml").write_text(SMALL + "max_iterations: 1\n")
     code, _, err = reproduce("small.yaml", "--verify")
     assert code == 1
     assert "60%, PSNR, hnn-fast" in err
     assert "interpolate" not in err
+
+
+@pytest.mark.parametrize(("delimiter", "encoding"), [("\t", "utf-16"), (" ; ", "utf-8-sig")])
+def test_a_record_is_read_as_spreadsheets_save_it(delimiter, encoding):
+    rows = ["Figures", "", "Table|Row|Metric|Column|Value|Tolerance", "a|5%|PSNR|hnn|30,5|0,2", "|||||"]
+    path = Path("record.csv")
+    path.write_text("\r\n".join(rows).replace("|", delimiter), encoding, newline="")
+    assert read_record(path) == {("a", "5%", "PSNR", "hnn"): Expected(30.5, 0.2)}
+    path.write_text("\n".join(rows).replace("|", delimiter).replace("0,2", "wide"), encoding)
+    with pytest.raises(InputError, match=r"tolerance on line 4 of record\.csv cannot be 'wide'"):
+        read_record(path)
 
 
 def test_an_interrupted_run_resumes_without_repeating_a_trial(reproduce, small, monkeypatch):
