@@ -58,15 +58,19 @@ class _Iteration:
         subbands = self.transform(chunk.estimate - chunk.dual)
         return subbands.mT @ subbands
 
+    def spectra(self, grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, vectors = zip(*self.backend.map(singular_pairs, grams), strict=True)
+        return np.array(values), np.array(vectors)
+
     def factors(self, vectors: np.ndarray, gains: np.ndarray) -> list[Array]:
-        """The shrinkage as one square matrix a subband, or as two thin ones where that is less work."""
-        rank = max(1, int((gains > 0).sum(1).max()))
-        left, right = vectors[..., :rank] * gains[:, None, :rank], vectors[..., :rank].mT
-        matrices = [left, right] if 2 * rank < gains.shape[1] else [left @ right]
-        return [self.backend.put(matrix, self.dtype) for matrix in matrices]
+        """One subband's shrinkage as a square matrix, or as two thin ones where that is less work."""
+        rank = max(1, np.count_nonzero(gains))
+        kept = vectors[:, :rank].astype(self.dtype)
+        left, right = kept * gains[:rank].astype(self.dtype), kept.T
+        return list(map(self.backend.put, [left, right] if 2.2 * rank < len(gains) else [left @ right]))
 
     def advance(
-        self, factors: list[Array], bound: float | None, rescale: float
+        self, factors: list[list[Array]], bound: float | None, rescale: float
     ) -> tuple[np.ndarray, float, float]:
         """Returns the next Gram matrices, the distance between the blocks and the estimate's movement."""
         xp = self.backend.xp
@@ -75,9 +79,10 @@ class _Iteration:
         def update(index: int) -> Array:
             chunk = self.chunks[index]
             subbands = self.transform(chunk.estimate - chunk.dual)
-            for factor in factors:
-                subbands = subbands @ factor
-            step = self.transform(subbands)
+            shrunk = xp.empty_like(subbands)
+            for subband, out, (*first, last) in zip(subbands, shrunk, factors, strict=True):
+                xp.matmul(subband @ first[0] if first else subband, last, out=out)
+            step = self.transform(shrunk)
             step -= chunk.estimate
             squares[index, 0] = float(step.ravel() @ step.ravel())
             step *= RELAXATION
@@ -112,9 +117,12 @@ class _Iteration:
         return padded[:rows, :cols]
 
 
-def default_tolerance(entries: int) -> float:
-    """The objective ends within about a quarter of the tolerance; small problems can afford less."""
-    return 4e-3 if entries > 100_000 else 4e-4
+def default_tolerance(entries: int, robust: bool) -> float:
+    """The objective ends within a third of the tolerance, or a tenth in robust PCA.
+
+    Small problems can afford to go further.
+    """
+    return float(np.clip(4e-10 * entries, 4e-4, 5e-3)) * (2 if robust else 1)
 
 
 def _threshold_change(primal: float, dual: float, iteration: int) -> float:
@@ -133,11 +141,11 @@ def solve(
     data: np.ndarray, robust: bool, settings: SolverSettings, backend: Backend, on_step: OnStep
 ) -> SolveResult:
     """Robust PCA or completion of a (rows, cols, channels) cube in which NaN is missing."""
-    tolerance = settings.tolerance or default_tolerance(data.size)
+    tolerance = settings.tolerance or default_tolerance(data.size, robust)
     limit = settings.max_iterations or MAX_ITERATIONS
     weight = settings.sparse_weight or default_sparse_weight(*data.shape[:2])
     state = _Iteration(data, robust, backend)
-    values, vectors = singular_pairs(backend.total(state.gram, state.chunks))
+    values, vectors = state.spectra(backend.total(state.gram, state.chunks))
     if not values.any():
         return SolveResult(state.cube(), 0, True)
     # No dual point is longer than this, so it turns a distance into a bound on the objective's error.
@@ -149,14 +157,14 @@ def solve(
         gains = threshold_gains(values, threshold)
         norm = max(float((values * gains).sum()), threshold)
         bound = threshold * weight if robust else None
-        grams, distance, movement = state.advance(state.factors(vectors, gains), bound, rescale)
+        grams, distance, movement = state.advance(list(map(state.factors, vectors, gains)), bound, rescale)
         primal, dual = distance * dual_length / norm, movement / (threshold * dual_length)
         residuals.append(float(max(primal, dual)))
         left = np.ceil(np.log(max(residuals[-1] / tolerance, 1)) / 0.2)
         on_step(Step(iteration, min(limit, iteration + int(left)), state.cube))
         if residuals[-1] < tolerance:
             break
-        values, vectors = singular_pairs(grams)
+        values, vectors = state.spectra(grams)
         # The pass above has already scaled the dual for this change, decided one iteration ago.
         threshold *= rescale
         rescale = _threshold_change(primal, dual, iteration)

@@ -48,6 +48,8 @@ def solve(
     with open_backend(settings.device, settings.threads) as backend:
         if settings.method == "hnn-plus":
             restore = plus.denoise if robust else plus.complete
-            return restore(np.ascontiguousarray(data, np.float32), channels, settings.max_iterations, backend, on_step)
+            return restore(
+                np.ascontiguousarray(data, np.float32), channels, settings.max_iterations, backend, on_step
+            )
         solver = hnn_paper if settings.solver == "paper" else hnn_fast
         return solver.solve(data, robust, settings, backend, on_step)

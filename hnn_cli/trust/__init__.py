@@ -64,7 +64,8 @@ def check(
 ) -> tuple[Check, np.ndarray]:
     """The expected errors of `restore.fill`, summed and as a standard error for each entry that it fills.
 
-    The standard error is NaN elsewhere, and where there was nothing to measure it on. `values` stay as they are.
+    The standard error is NaN elsewhere, and where there was nothing to measure it on.
+    `values` stay as they are.
     """
     from hnn_cli.trust.calibration import ErrorModel, roughness_classes
 

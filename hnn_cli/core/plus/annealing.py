@@ -15,7 +15,7 @@ FIRST_THRESHOLD, LAST_THRESHOLD = 2.5, 0.008
 
 
 def _gains(variances: np.ndarray, threshold: float) -> np.ndarray:
-    """Between soft thresholding (power ½) and Wiener's gain (power 1): strong components lose almost nothing."""
+    """Between soft thresholding (power ½) and Wiener's gain (power 1): strong components lose little."""
     return np.maximum(1 - (threshold / variances) ** 0.75, 0)
 
 

@@ -17,7 +17,7 @@ class Defects:
     blind: np.ndarray
     """Entries that say nothing of the scene: missing, on a dead line, or stuck at one value."""
     side: np.ndarray | None
-    """−1 or +1 where an entry lies on a pile at its channel's lowest or highest value: clipped, or an impulse."""
+    """−1 or +1 on a pile at a channel's lowest or highest value: clipped, or an impulse."""
     low: np.ndarray
     high: np.ndarray
 

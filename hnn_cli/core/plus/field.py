@@ -55,7 +55,7 @@ def _energy(steps: np.ndarray, levels: np.ndarray, blocks: list[np.ndarray]) -> 
 def settle(
     values: np.ndarray, missing: np.ndarray, blocks: list[np.ndarray], graph: Graph, backend: Backend
 ) -> Iterator[np.ndarray]:
-    """Moves the missing entries of (pixels, channels) values in place. Each round yields the edges' weights."""
+    """Moves the missing entries of (pixels, channels) values in place. Each round yields edge weights."""
     seen = 1 - missing.mean(1, dtype=np.float32)
     edges = graph.sample_edges(seen > 0, min(MOST_SAMPLES, 2000 + 300 * values.shape[1]))
     start, end = graph.start[edges], graph.end[edges]

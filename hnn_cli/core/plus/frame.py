@@ -9,7 +9,7 @@ from hnn_cli.core.backend import Array, Backend
 
 @dataclass(frozen=True)
 class Frame:
-    """Subbands are those of the image mirrored at its borders: three details a level, then the approximation."""
+    """The subbands of the image mirrored at its borders: three details a level, then the approximation."""
 
     levels: int
     backend: Backend

@@ -21,7 +21,9 @@ class Graph:
     def laplacian(self, weights: np.ndarray, diagonals: float = 0.25) -> sparse.csr_array:
         """`diagonals` is how much the diagonal edges count."""
         pixels = self.shape[0] * self.shape[1]
-        weights = (weights * np.array([1, 1, diagonals, diagonals], np.float32)[self.direction]).astype(np.float32)
+        weights = (weights * np.array([1, 1, diagonals, diagonals], np.float32)[self.direction]).astype(
+            np.float32
+        )
         links = sparse.csr_array((weights, (self.start, self.end)), (pixels, pixels))
         links = links + links.T
         return (sparse.diags_array(links.sum(1)) - links).tocsr()

@@ -31,7 +31,7 @@ class Subspace:
         return self.axes**2 @ (self.variances / (1 + self.variances))
 
     def smoothed_axes(self, pixels: int) -> np.ndarray:
-        """The axes are estimates too. Each is smoothed across channels as far as Stein's risk estimate says."""
+        """The axes are noisy too. Each is smoothed across channels as far as Stein's risk estimate says."""
         if self.axes.shape[1] == len(self.axes):
             return self.axes
         strength = np.sqrt(self.axes**2 @ self.variances)
@@ -55,7 +55,7 @@ def _covariance(cube: Array, backend: Backend) -> np.ndarray:
 
 
 def _unexplained(covariance: np.ndarray, samples: int) -> np.ndarray:
-    """The variance left of each channel after regression on the others, or on as many as the samples allow."""
+    """The variance left of each channel after regression on as many others as the samples allow."""
     size = len(covariance)
     left = np.empty(size)
     for run in np.array_split(np.arange(size), min(size, -(-3 * size // samples))):

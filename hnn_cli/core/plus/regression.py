@@ -1,4 +1,4 @@
-"""Refills one date from the others: a regression learned on its clear ground, then the misfit spread inward."""
+"""Refills one date from the others: a regression on its clear ground, then the misfit spread inward."""
 
 from dataclasses import dataclass
 
@@ -9,18 +9,19 @@ from hnn_cli.core.backend import Array, Backend
 from hnn_cli.core.masks import sample
 from hnn_cli.core.plus.graph import Graph
 from hnn_cli.core.plus.plate import Energy, Plate
-from hnn_cli.core.plus.spectrum import principal_axes
+from hnn_cli.core.plus.spectrum import matrix_power, principal_axes, steadied
 
 LINEAR_COMPONENTS = 96
 SPATIAL_COMPONENTS = 16
 CURVED_COMPONENTS = 10
+FAMILIAR_COMPONENTS = 6
 SIGMOIDS = 384
 MOST_EDGES = 20_000
 LEVEL_WEIGHT = 0.05
 RIDGE = 0.005
 STIFFNESS = 4.0
 FADING = 0.006
-"""Pulls the spread misfit toward 0, far from clear ground."""
+"""Pulls the spread misfit toward 0, far from clear ground, and more so the less of it there is."""
 STEPS = 50
 
 
@@ -36,7 +37,8 @@ class Ground:
 class _Features:
     """Of each pixel on the other dates: its components, their steps to its neighbours, and random sigmoids.
 
-    The steps absorb small shifts and differences in blur; the sigmoids let each kind of ground change its own way.
+    The steps absorb small shifts and differences in blur. The sigmoids let each kind of ground, and each
+    part of the scene, change in its own way.
     """
 
     def __init__(self, predictors: Array, shape: tuple[int, int], backend: Backend) -> None:
@@ -72,7 +74,7 @@ class _Features:
 def _fit(
     features: _Features, target: np.ndarray, clear: np.ndarray, trust: np.ndarray, ground: Ground
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ridge regression, mostly on steps between neighbours: haze and shadow change levels, but hardly steps."""
+    """Ridge regression, mostly on steps between neighbours: haze and shadow hardly change those."""
     backend, size = features.backend, features.count
     edges, pixels = ground.graph.sample_edges(clear, MOST_EDGES), sample(clear, MOST_EDGES // 3)
     start, end = ground.graph.start[edges], ground.graph.end[edges]
@@ -96,11 +98,24 @@ def _fit(
     )
     # A date that is barely seen stays close to its baseline.
     share = float(clear.mean())
-    doubt = 1 + 30 * size / (len(edges) + 1) + 0.05 / share
-    ridge = RIDGE * doubt * (gram.diagonal()[: features.components.shape[1]].mean() + 1e-3)
+    doubt = 1 + 30 * size / (len(edges) + 1) + (0.15 / share) ** 3
+    ridge = RIDGE * doubt * max(gram.diagonal()[: features.components.shape[1]].mean(), LEVEL_WEIGHT)
     coefficients = np.linalg.solve(gram[:size, :size] + ridge * np.eye(size), gram[:size, size:])
     mean = backend.get(mean)
-    return coefficients, (mean[size:] - mean[:size] @ coefficients) * share / (share + 0.003)
+    return coefficients, (mean[size:] - mean[:size] @ coefficients) * share**2 / (share**2 + 0.007**2)
+
+
+def _familiarity(components: np.ndarray, clear: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Near 0 for a kind of ground that the clear part lacks, such as sea where only land is clear."""
+
+    def rarity(among: np.ndarray) -> np.ndarray:
+        known = components[sample(among, 5000)].astype(np.float64)
+        mean = known.mean(0)
+        whiten = matrix_power(steadied(Backend().moments(known - mean), 1e-4), -0.5)
+        return 1 + (((components[pixels] - mean) @ whiten) ** 2).mean(1, keepdims=True)
+
+    excess = np.maximum(rarity(clear) / rarity(np.ones_like(clear)) - 1, 0)
+    return 1 / (1 + (excess / 5) ** 2)
 
 
 def refill(
@@ -111,7 +126,7 @@ def refill(
     ground: Ground,
     backend: Backend,
 ) -> np.ndarray:
-    """The (pixels, bands) target in its gap. `trust` weighs each pixel's predictors, which are overwritten."""
+    """The (pixels, bands) target in its gap. `trust` weighs the pixels; `predictors` are overwritten."""
     features = _Features(backend.put(predictors), ground.graph.shape, backend)
     coefficients, intercept = _fit(features, target, ~gap, trust, ground)
     plate = Plate(ground.laplacian, STIFFNESS, np.flatnonzero(gap))
@@ -119,6 +134,7 @@ def refill(
     predicted = np.zeros_like(target)
     for run in backend.spans(len(needed), features.count):
         predicted[needed[run]] = backend.get(features.at(needed[run]) @ matrix) + intercept
+    predicted[needed] *= _familiarity(backend.get(features.components[:, :FAMILIAR_COMPONENTS]), ~gap, needed)
     misfit = np.where(gap[:, None], np.float32(0), target - predicted)
-    energy = Energy.independent(target.shape[1], FADING)
+    energy = Energy.independent(target.shape[1], FADING * (1 + gap.sum() / (~gap).sum() / 3))
     return predicted[gap] + plate.relax(misfit, None, energy, STEPS, backend)

@@ -7,8 +7,8 @@ Fisher scoring, and learns its own parameters on the way.
 import numpy as np
 
 from hnn_cli.core.backend import Array, Backend
-from hnn_cli.core.plus.defects import SHORTEST_LINE, Defects, median_of_neighbours, sorted_median
 from hnn_cli.core.masks import sample
+from hnn_cli.core.plus.defects import SHORTEST_LINE, Defects, median_of_neighbours, sorted_median
 from hnn_cli.core.plus.noise import FEW_CHANNELS, QUIETEST
 from hnn_cli.core.plus.stripes import sparse_offsets, strong_stripes
 
@@ -99,7 +99,7 @@ class Sensor:
         return scale, limit * (100 if is_first and channels > FEW_CHANNELS else 1)
 
     def _scores(self, fit: Array, is_first: bool) -> tuple[Array, np.ndarray, np.ndarray]:
-        """The likelihood's slope at each entry, in units of 1/σ; and its sums and the information's, by line."""
+        """The log-likelihood's slope at each entry times σ, and sums of it and the information by line."""
         backend, xp = self.backend, self.backend.xp
         scale, limits = self._outlier_limits(fit, is_first)
         low, high = self.impulses

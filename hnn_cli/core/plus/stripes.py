@@ -25,7 +25,7 @@ def strong_stripes(cube: np.ndarray) -> np.ndarray:
 
 
 def sparse_offsets(found: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Posterior means of noisy (lines, channels) offsets, of which a share is Gaussian and the rest is zero."""
+    """Posterior means of noisy (lines, channels) offsets, of which a share is Gaussian and the rest zero."""
     found = found - sorted_median(found, 0)
     squares, least = found**2, variance.min(0)
     share, spread = 0.1, np.maximum(10 * (squares.mean(0) - least), 6 * least)

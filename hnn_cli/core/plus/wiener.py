@@ -51,7 +51,7 @@ def _clusters(points: np.ndarray) -> list[np.ndarray]:
 
 
 def _filter_cluster(noisy: Array, pilot: Array, backend: Backend) -> Array:
-    """Wiener's filter for rows of patches, with the pilot's mean and covariance. It inverts the smaller Gram."""
+    """Wiener's filter for rows of patches, with the pilot's mean and covariance, by the smaller Gram."""
     xp, mean = backend.xp, pilot.mean(0)
     pilot -= mean
     noisy -= mean
