@@ -34,7 +34,7 @@ class Backend:
 
     def put(self, array: np.ndarray, dtype: Any = None) -> Array:
         """Moves an array to the device. On a CPU the result may share its memory."""
-        return self.xp.asarray(np.require(array, dtype, "CW"), device=self.device)
+        return self.xp.asarray(np.require(array, dtype, ("C", "W")), device=self.device)
 
     def get(self, array: Array) -> np.ndarray:
         return np.asarray(array if self.xp is np else array.cpu())

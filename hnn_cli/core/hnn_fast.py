@@ -64,7 +64,7 @@ class _Iteration:
 
     def factors(self, vectors: np.ndarray, gains: np.ndarray) -> list[Array]:
         """One subband's shrinkage as a square matrix, or as two thin ones where that is less work."""
-        rank = max(1, np.count_nonzero(gains))
+        rank = max(1, int(np.count_nonzero(gains)))
         kept = vectors[:, :rank].astype(self.dtype)
         left, right = kept * gains[:rank].astype(self.dtype), kept.T
         return list(map(self.backend.put, [left, right] if 2.2 * rank < len(gains) else [left @ right]))

@@ -87,12 +87,14 @@ def check(
         return ErrorModel(estimate, hidden, observed & ~hidden, roughness)
 
     plain_settings = replace(settings, method="interpolate", device="cpu")
-    models = [trial(settings, on_step), trial(plain_settings, ignore_step)] if hidden.any() else []
+    models: list[ErrorModel | None] = [None, None]
+    if hidden.any():
+        models = [trial(settings, on_step), trial(plain_settings, ignore_step)]
     seen, lost = observed.any((0, 1)), _lost_date_variances(cube, model)
     variance = np.empty(cube.shape, np.float32)
     sums = []
     # Plain interpolation goes first, so that the variances left at the end are the method's.
-    for fitted in reversed(models or [None, None]):
+    for fitted in reversed(models):
         variance[:] = np.where(seen, np.nan, lost)
         for channel, expected in fitted.variances(observed) if fitted else ():
             if seen[channel]:
@@ -101,6 +103,6 @@ def check(
         sums.append(np.nansum(variance, (0, 1), np.float64))
     totals = hidden.sum((0, 1)), np.isfinite(variance).sum((0, 1)), sums[1], sums[0]
     return (
-        Check(*(total.reshape(values.shape[2:]) for total in totals)),
+        Check(*(np.reshape(total, values.shape[2:]) for total in totals)),
         np.sqrt(variance, out=variance).reshape(values.shape),
     )

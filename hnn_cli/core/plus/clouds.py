@@ -80,7 +80,7 @@ def fill(
         predictors = values.take(_channels(others), 1)
         baseline = predictors @ _in_time(group, _channels(others), layout)
         target = values.take(group.channels, 1) - baseline
-        trust = (np.mean([~other.gap for other in others], 0, np.float32) + 0.05) ** 2
+        trust = (np.array([~other.gap for other in others]).sum(0) / len(others) + 0.05) ** 2
         change = regression.refill(target, group.gap, predictors, trust, ground, backend.alone())
         return baseline[group.gap] + change
 

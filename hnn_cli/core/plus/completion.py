@@ -21,7 +21,7 @@ SMALLEST_SIDE = 4
 
 def plan(cube: np.ndarray, missing: np.ndarray, layout: Channels, backend: Backend) -> list[Stage]:
     """The stages that improve a first fill. They do no work until they run."""
-    unseen, channels = missing.all(2), cube.shape[2]
+    unseen, channels = np.asarray(missing.all(2)), cube.shape[2]
     if min(unseen.shape) < SMALLEST_SIDE or unseen.all():
         return []
     pixels = [Stage(steering.ROUNDS, steering.fill_pixels(cube, unseen, backend))] if unseen.any() else []

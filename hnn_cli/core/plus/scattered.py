@@ -153,7 +153,7 @@ class _Propagation:
 
 
 def _from_neighbours(image: Array, per_seen: float, backend: Backend) -> tuple[Array, np.ndarray]:
-    """What its neighbours say of each pixel of an image with unit white noise, and that guess's covariance."""
+    """What its neighbours say of each pixel of an image with unit white noise, and with what covariance."""
     frame, alone = Frame(2, backend), backend.alone()
 
     def wiener(job: tuple[Array, float]) -> tuple[Array, np.ndarray]:
@@ -165,7 +165,7 @@ def _from_neighbours(image: Array, per_seen: float, backend: Backend) -> tuple[A
     subbands, own_weights = zip(
         *backend.map(wiener, zip(frame.analyse(image), frame.shares, strict=True)), strict=True
     )
-    own = sum(own_weights)
+    own = np.sum(own_weights, 0)
     without_own = np.linalg.inv(np.eye(len(own)) * (1 + 1e-6) - own)
     return image - backend.product(image - frame.synthesise(list(subbands)), without_own), without_own @ own
 

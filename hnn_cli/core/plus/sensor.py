@@ -41,7 +41,7 @@ class Sensor:
     def __init__(self, data: np.ndarray, defects: Defects, backend: Backend) -> None:
         """`data` has been filled where it is blind."""
         channels, informative = data.shape[2], ~defects.blind
-        self.backend, self.data, self.seen = backend, backend.put(data), informative.any(2)
+        self.backend, self.data, self.seen = backend, backend.put(data), np.asarray(informative.any(2))
         self.counts = np.maximum(informative.sum(0, np.int32).sum(0), 1)
         self.stripes = backend.map(strong_stripes, (data, data.swapaxes(0, 1)))
         """The offsets of the columns and of the rows."""

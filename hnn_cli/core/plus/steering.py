@@ -53,7 +53,7 @@ def fill_pixels(cube: np.ndarray, unseen: np.ndarray, backend: Backend) -> Itera
 
 def fill_entries(cube: np.ndarray, missing: np.ndarray, backend: Backend) -> Iterator[None]:
     """Improves every missing entry of a cube with few channels, in place, as its channels bend together."""
-    graph, seen = Graph(*cube.shape[:2]), ~missing.all(2)
+    graph, seen = Graph(*cube.shape[:2]), ~np.asarray(missing.all(2))
     free = np.flatnonzero(missing.any(2) & within_reach(seen))
     values, movable = cube.reshape(seen.size, -1), missing.reshape(seen.size, -1)[free]
     for _ in range(ROUNDS):
