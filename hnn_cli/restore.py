@@ -148,12 +148,16 @@ def working_bytes(task: Task, settings: SolverSettings, shape: tuple[int, ...]) 
     rows, cols, bands, dates = shape
     channels = bands * dates
     if settings.method in BASELINES:
-        cubes = 60
+        floats = 60 * channels
     elif settings.method == "hnn":
-        cubes = 12 if settings.solver == "paper" else 7
+        floats = (12 if settings.solver == "paper" else 7) * channels
+    elif settings.method != "hnn-plus":
+        floats = 6 * channels
     else:
-        cubes = 10 if settings.method == "hnn-plus" else 6
-    return 4 * rows * cols * (cubes * channels + 30) + 500 * channels**2 + (32 << 20)
+        # Fitted to measured peaks. The subbands of the leading components and the pixel graph come on top.
+        cubes, subbands = {"denoise": (6, 4), "inpaint": (8, 12), "decloud": (9, 2)}[task]
+        floats = cubes * channels + subbands * min(channels, 40) + 130
+    return 4 * rows * cols * (floats + 30) + 500 * channels**2 + (32 << 20)
 
 
 def origins(observed: np.ndarray, outside: np.ndarray, restored_values: np.ndarray) -> np.ndarray:

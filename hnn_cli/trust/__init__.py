@@ -67,41 +67,44 @@ def check(
     The standard error is NaN elsewhere, and where there was nothing to measure it on.
     `values` stay as they are.
     """
-    from hnn_cli.trust.calibration import ErrorModel, roughness_classes
+    from hnn_cli.trust.calibration import ErrorModel, ground_classes
 
     cube = values.reshape(*values.shape[:2], -1)
     observed = np.isfinite(cube)
     gaps = ~observed
     if outside is not None:
         gaps &= ~np.broadcast_to(outside, values.shape).reshape(cube.shape)
-    hidden = holdout.choose(observed, gaps, seed)
-    pooled = np.broadcast_to(model.statistics.over_dates().deviation, values.shape[2:]).ravel()
-    spread = np.where(pooled > 0, pooled, 1).astype(np.float32)
+    deviation = model.statistics.over_dates().deviation
+    band_spread = np.where(deviation > 0, deviation, 1).astype(np.float32)
+    spread = np.broadcast_to(band_spread, values.shape[2:]).ravel()
 
-    def trial(settings: SolverSettings, on_step: OnStep) -> ErrorModel:
+    def trial(errors: ErrorModel, hidden: np.ndarray, settings: SolverSettings, on_step: OnStep) -> None:
         reduced = np.where(hidden, np.float32(np.nan), cube).reshape(values.shape)
-        estimate = restore.fill(task, reduced, outside, settings, model, on_step).values.reshape(cube.shape)
-        roughness = roughness_classes(estimate, spread)
+        estimate = restore.fill(task, reduced, outside, settings, model, on_step).values
+        ground = ground_classes(estimate, band_spread.ravel())
+        estimate = estimate.reshape(cube.shape)
         estimate -= cube
         estimate /= spread
-        return ErrorModel(estimate, hidden, observed & ~hidden, roughness)
+        errors.learn(estimate, hidden, observed & ~hidden, ground)
 
-    plain_settings = replace(settings, method="interpolate", device="cpu")
-    models: list[ErrorModel | None] = [None, None]
-    if hidden.any():
-        models = [trial(settings, on_step), trial(plain_settings, ignore_step)]
+    own, plain, count = ErrorModel(), ErrorModel(), np.zeros(cube.shape[2], np.int64)
+    for hidden in holdout.draws(observed, gaps, seed):
+        trial(own, hidden, settings, on_step)
+        trial(plain, hidden, replace(settings, method="interpolate", device="cpu"), ignore_step)
+        count += hidden.sum((0, 1))
     seen, lost = observed.any((0, 1)), _lost_date_variances(cube, model)
     variance = np.empty(cube.shape, np.float32)
     sums = []
     # Plain interpolation goes first, so that the variances left at the end are the method's.
-    for fitted in reversed(models):
+    for fitted in plain, own:
         variance[:] = np.where(seen, np.nan, lost)
-        for channel, expected in fitted.variances(observed) if fitted else ():
+        for channel, expected in fitted.variances(observed):
             if seen[channel]:
                 variance[..., channel] = expected * float(spread[channel]) ** 2
         variance[~gaps] = np.nan
         sums.append(np.nansum(variance, (0, 1), np.float64))
-    totals = hidden.sum((0, 1)), np.isfinite(variance).sum((0, 1)), sums[1], sums[0]
+    variance *= own.widening**2
+    totals = count, np.isfinite(variance).sum((0, 1)), sums[1], sums[0]
     return (
         Check(*(np.reshape(total, values.shape[2:]) for total in totals)),
         np.sqrt(variance, out=variance).reshape(values.shape),

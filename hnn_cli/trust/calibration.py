@@ -1,8 +1,8 @@
 """Carries the errors seen on hidden entries over to the real gaps.
 
 Hidden entries are never exactly as hard as the real ones. So the squared error is modelled as a product of
-four factors: the channel, how many channels its pixel has, how far the channel's nearest observation is,
-and how rough the ground looks there.
+five factors: the channel, how many channels its pixel has, how far the channel's nearest observation is,
+how rough the ground looks there, and how much it changes between dates.
 """
 
 from collections.abc import Iterator
@@ -15,51 +15,64 @@ from hnn_cli.core.masks import equal_masks
 PRIOR_ENTRIES = 8
 """A class with few entries leans on the average as if that were this many more."""
 CLASSES = 64
+COVERED = 0.965
+"""Above the normal 95.4 %, as the model is fitted to the same entries that judge it."""
 
 
-def roughness_classes(estimate: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Octaves of the local mean square step between neighbours, over all channels."""
-    energy = np.zeros(estimate.shape[:2])
-    for channel, scale in enumerate(spread):
-        image = estimate[..., channel] / scale
+def ground_classes(estimate: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The (2, rows, cols) octaves of the local mean square step between pixels, and of its change in time.
+
+    `estimate` is (rows, cols, bands, dates), and `spread` has a value for each band.
+    """
+    energies = np.zeros((2, *estimate.shape[:2]))
+    for band, scale in enumerate(spread):
+        images = estimate[:, :, band] / scale
         for axis in 0, 1:
-            energy += np.nan_to_num(np.diff(image, axis=axis, append=image.take([-1], axis))) ** 2
-    energy = ndimage.uniform_filter(energy, 5, mode="nearest")
-    return np.log2(np.clip(energy / (energy.mean() or 1), 2.0**-5, 8) * 2**5).round().astype(np.uint8)
+            steps = np.nan_to_num(np.diff(images, axis=axis, append=images.take([-1], axis)))
+            energies += [np.square(steps).mean(2), steps.var(2)]
+    energies = ndimage.uniform_filter(energies, (1, 5, 5), mode="nearest")
+    relative = energies / (energies.mean((1, 2), keepdims=True) + 1e-20)
+    return np.log2(np.clip(relative, 2.0**-5, 16) * 2**5).round().astype(np.uint8)
 
 
-def _classes(observed: np.ndarray, roughness: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """For each channel, the (3, rows, cols) classes of its entries."""
+def _classes(observed: np.ndarray, ground: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """For each channel, the (4, rows, cols) classes of its entries."""
     company = (3 * np.log2(1 + observed.sum(2))).round().astype(np.uint8)
     for group in equal_masks(observed):
         distance = ndimage.distance_transform_cdt(~observed[..., group[0]]).clip(1, 64)
-        classes = np.stack([company, np.ceil(np.log2(distance)).astype(np.uint8), roughness])
+        classes = np.stack([company, np.ceil(np.log2(distance)).astype(np.uint8), *ground])
         yield from ((channel, classes) for channel in group)
 
 
 class ErrorModel:
-    """Fitted to `errors`, which are those of the `hidden` entries when only `observed` was known."""
+    def __init__(self) -> None:
+        self._keys: list[np.ndarray] = []
+        self._squares: list[np.ndarray] = []
+        self._ground = np.zeros(0, np.uint8)
+        self.widening = 1.0
+        """Makes two standard errors cover the hidden entries as promised. Set by `variances`."""
 
-    def __init__(
-        self, errors: np.ndarray, hidden: np.ndarray, observed: np.ndarray, roughness: np.ndarray
-    ) -> None:
-        self.roughness = roughness
-        keys, squares = [], []
-        for channel, classes in _classes(observed, roughness):
+    def learn(self, errors: np.ndarray, hidden: np.ndarray, observed: np.ndarray, ground: np.ndarray) -> None:
+        """`errors` are those of the `hidden` entries when only `observed` was known."""
+        self._ground = ground
+        for channel, classes in _classes(observed, ground):
             where = hidden[..., channel]
-            keys.append(np.vstack([np.full(where.sum(), channel, np.int32), classes[:, where]]))
-            squares.append(np.square(errors[..., channel][where], dtype=np.float64))
-        self.level, self.factors = _fit(np.hstack(keys), np.hstack(squares), hidden.shape[2])
+            self._keys.append(np.vstack([np.full(where.sum(), channel, np.int32), classes[:, where]]))
+            self._squares.append(np.square(errors[..., channel][where], dtype=np.float64))
 
     def variances(self, observed: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """For each channel, the expected squared error of every pixel."""
-        by_channel, *others = self.factors
-        for channel, classes in _classes(observed, self.roughness):
+        if not self._keys:
+            return
+        level, (by_channel, *others), self.widening = _fit(
+            np.hstack(self._keys), np.hstack(self._squares), observed.shape[2]
+        )
+        for channel, classes in _classes(observed, self._ground):
             local = np.prod([factor[key] for factor, key in zip(others, classes, strict=True)], 0)
-            yield channel, self.level * by_channel[channel] * local
+            yield channel, level * by_channel[channel] * local
 
 
-def _fit(keys: np.ndarray, squares: np.ndarray, channels: int) -> tuple[float, list[np.ndarray]]:
+def _fit(keys: np.ndarray, squares: np.ndarray, channels: int) -> tuple[float, list[np.ndarray], float]:
     """Proportional fitting: each factor in turn makes its classes' sums of squares come out right."""
     level = float(squares.mean())
     factors = [np.ones(channels), *np.ones((len(keys) - 1, CLASSES))]
@@ -76,4 +89,4 @@ def _fit(keys: np.ndarray, squares: np.ndarray, channels: int) -> tuple[float, l
                 # These classes are ordered, so one that was never met takes after its neighbours.
                 factor[:] = np.interp(np.arange(CLASSES), met, factor[met])
             expected *= factor[key]
-    return level, factors
+    return level, factors, max(1.0, np.sqrt(np.quantile(squares / (expected + 1e-30), COVERED)) / 2)

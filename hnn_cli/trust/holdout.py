@@ -1,5 +1,7 @@
 """Chooses the observed entries that a check hides: the real gaps, moved elsewhere."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from hnn_cli.core.masks import equal_masks, is_scattered
@@ -7,6 +9,8 @@ from hnn_cli.core.masks import equal_masks, is_scattered
 HIDDEN_SHARE = 0.1
 """Of the observed entries. More would make the check's problem harder than the real one."""
 MOST_COPIES = 32
+MOST_DRAWS = 12
+ENTRIES_FOR_DRAWS = 7_000_000
 
 
 def _thinned(hidden: np.ndarray, wanted: int, cell: int, rng: np.random.Generator) -> np.ndarray:
@@ -17,12 +21,11 @@ def _thinned(hidden: np.ndarray, wanted: int, cell: int, rng: np.random.Generato
     return hidden & (turn <= np.partition(turn[hidden], wanted - 1)[wanted - 1])
 
 
-def choose(observed: np.ndarray, gaps: np.ndarray, seed: int) -> np.ndarray:
+def _choose(observed: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """What to hide, for (rows, cols, channels) masks.
 
     Every channel takes the same shifts, so that gaps which the channels share stay shared.
     """
-    rng = np.random.default_rng(seed)
     rows, cols = observed.shape[:2]
     shifts = (rng.uniform(0.1, 0.9, (MOST_COPIES, 2)) * (rows, cols)).astype(int)
     hidden = np.zeros_like(observed)
@@ -44,3 +47,14 @@ def choose(observed: np.ndarray, gaps: np.ndarray, seed: int) -> np.ndarray:
         if moved.sum() < seen.sum():
             hidden[..., group] = moved[..., None]
     return hidden
+
+
+def draws(observed: np.ndarray, gaps: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    """The entries to hide in each trial. A small scene holds few clouds' worth of ground, so it gets more."""
+    rng = np.random.default_rng(seed)
+    repeats = (
+        1 if is_scattered(gaps, np.asarray((observed | gaps).any(2))) else ENTRIES_FOR_DRAWS // gaps.size
+    )
+    for _ in range(min(max(repeats, 1), MOST_DRAWS)):
+        if (hidden := _choose(observed, gaps, rng)).any():
+            yield hidden

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from hnn_cli import restore, trust
+from hnn_cli.prepare import Statistics
+from hnn_cli.settings import SolverSettings
+from hnn_cli.trust import holdout
+
+
+def checked(task, values):
+    return trust.check(task, values, None, SolverSettings(), restore.SceneModel(Statistics.of(values)))
+
+
+def assert_honest(task, clean, values, restored):
+    before, missing = values.copy(), np.isnan(values)
+    check, errors = checked(task, values)
+    np.testing.assert_array_equal(values, before)
+    np.testing.assert_array_equal(np.isfinite(errors), missing)
+    own, plain = (
+        (restored(task, values, method=m).values - clean)[missing] for m in ("hnn-plus", "interpolate")
+    )
+    for expected, found in zip(check.pooled()[1:], (own, plain), strict=True):
+        assert 1 / 1.5 < expected / np.sqrt(np.mean(found**2)) < 1.5
+    assert 0.9 < np.mean(np.abs(own) < 2 * errors[missing]) < 0.99
+
+
+@pytest.mark.parametrize("kind", ["sparse", "dense", "pixels"])
+def test_the_check_foresees_the_error(kind, landscape, gaps, restored):
+    clean = 1000 * landscape(80, 80, 8)
+    assert_honest("inpaint", clean, np.where(gaps(kind, clean.shape), np.nan, clean), restored)
+
+
+def test_the_check_foresees_the_error_under_real_clouds(cases, restored):
+    case = cases.clouded("", cases.load("l8_sawtell"), dates=3)
+    assert_honest("decloud", case.clean, case.degraded, restored)
+
+
+def test_a_wholly_cloudy_date_gets_the_error_of_interpolating_in_time():
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((40, 40, 1, 21), np.float32)
+    values[..., 10] = np.nan
+    # The mean of two independent neighbours misses by √(1 + ½).
+    np.testing.assert_allclose(checked("decloud", values)[1][..., 10], np.sqrt(1.5), rtol=0.05)
+
+
+def test_hidden_entries_are_observed_ones_and_bands_share_them(gaps):
+    missing = gaps("clouds", (50, 50, 3, 2)).reshape(50, 50, 6)
+    draws = list(holdout.draws(~missing, missing, 0))
+    assert len(draws) > 1
+    for hidden in draws:
+        assert hidden.any()
+        assert not (hidden & missing).any()
+        assert (hidden[..., :2] == hidden[..., 2:4]).all()
