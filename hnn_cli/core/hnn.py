@@ -28,5 +28,5 @@ def haar_nuclear_prox(cube: np.ndarray, threshold: float) -> np.ndarray:
 
 
 def default_sparse_weight(rows: int, cols: int) -> float:
-    """The λ of the authors' program, a quarter of the one in their theorem."""
-    return float(2 / np.sqrt(rows * cols))
+    """The λ of the authors' program, a quarter of the one in their theorem. Odd sides count as padded."""
+    return float(2 / np.sqrt((rows + rows % 2) * (cols + cols % 2)))

@@ -7,8 +7,11 @@ from hnn_cli.prepare import Statistics
 from hnn_cli.settings import SolverSettings
 
 
-def _landscape(rows=48, cols=44, bands=24, dates=1, seed=0):
-    """Textured fields of five materials, each with its own spectrum and season. Values are about 0 to 1."""
+def _landscape(rows=48, cols=44, bands=24, dates=1, seed=0, change=0.0):
+    """Textured fields of five materials, each with its own spectrum and season. Values are about 0 to 1.
+
+    With `change`, each date of a series also brightens and darkens in patches of its own.
+    """
     rng = np.random.default_rng(seed)
     fields = ndimage.gaussian_filter(rng.normal(size=(rows, cols, 5)), (3, 3, 0))
     shares = np.exp(30 * fields)
@@ -17,6 +20,8 @@ def _landscape(rows=48, cols=44, bands=24, dates=1, seed=0):
     spectra = ndimage.gaussian_filter1d(rng.random((5, bands)), bands / 20, axis=1)
     seasons = rng.uniform(0.7, 1.3, (5, dates))
     cube = np.einsum("yxm,mb,mt->yxbt", shares, spectra, seasons)
+    if change and dates > 1:
+        cube *= 1 + change * ndimage.gaussian_filter(rng.normal(0, 10, (rows, cols, 1, dates)), (3, 3, 0, 0))
     return (cube + 0.001 * rng.normal(size=cube.shape)).astype(np.float32)
 
 

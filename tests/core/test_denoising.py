@@ -47,10 +47,13 @@ def test_a_fault_costs_little_beyond_the_gaussian_noise(fault, clean, noisy, res
 
 def test_clipping_does_not_bias_the_dark_parts(clean, restored):
     dark = clean - clean.min((0, 1))
-    values = (dark + 0.2 * np.random.default_rng(0).standard_normal(clean.shape, np.float32)).clip(0)
-    darkest = dark < 0.1
-    assert np.mean(values[darkest] - dark[darkest]) > 0.04
-    assert abs(np.mean(restored("denoise", values).values[darkest] - dark[darkest])) < 0.02
+    whole = dark + 0.2 * np.random.default_rng(0).standard_normal(clean.shape, np.float32)
+    clipped, darkest = whole.clip(0), dark < 0.1
+    assert np.mean((clipped - whole)[darkest]) > 0.04
+    assert (
+        abs(np.mean((restored("denoise", clipped).values - restored("denoise", whole).values)[darkest]))
+        < 0.015
+    )
 
 
 def test_stripes_that_all_bands_share(clean, noisy, restored):
@@ -108,3 +111,8 @@ def test_the_score_of_a_clipped_entry_is_the_slope_of_its_likelihood():
     misfit = np.linspace(-3, 3, 25)
     score, *_ = _pile_terms(misfit, np.ones(25, np.int8), 0.02, 0.01, Backend())
     np.testing.assert_allclose(score, stats.norm.pdf(misfit) / (stats.norm.sf(misfit) + 0.03), rtol=0.01)
+
+
+def test_a_clean_series_whose_dates_do_not_predict_each_other_is_left_alone(landscape, restored, psnr):
+    clean = np.concatenate([landscape(bands=2, seed=seed) for seed in range(10)], 3)
+    assert psnr(clean, restored("denoise", clean).values) > 48

@@ -7,7 +7,7 @@ import numpy as np
 from hnn_cli.core.backend import Backend
 from hnn_cli.core.channels import Channels
 from hnn_cli.core.interpolate import time_weights
-from hnn_cli.core.plus import field, regression
+from hnn_cli.core.plus import annealing, field, regression
 from hnn_cli.core.plus.graph import Graph
 from hnn_cli.core.plus.groups import Group
 
@@ -65,6 +65,7 @@ def fill(
         blocks = [np.searchsorted(channels, group.channels) for group in window]
         whole = len(channels) == values.shape[1]
         part, gaps = (array if whole else array.take(channels, 1) for array in (values, missing))
+        annealing.fill_if_low_rank(part.reshape(*graph.shape, -1), gaps.reshape(*graph.shape, -1), backend)
         for latest in field.settle(part, gaps, blocks, graph, backend):  # noqa: B007
             if not whole:
                 values[:, channels] = part

@@ -69,6 +69,7 @@ class Denoiser:
         subspace = find_subspace(cube, sensor.seen, self.known * gain, backend)
         self.noise = sensor.sigma = subspace.noise / gain
         self.rank = len(subspace.variances)
+        sensor.is_full_rank = self.rank == cube.shape[2]
         components = backend.product(cube, subspace.axes / subspace.noise[:, None])
         axes = subspace.smoothed_axes(int(sensor.seen.sum())) if is_last else subspace.axes
         self._fit = backend.product(
@@ -77,7 +78,7 @@ class Denoiser:
         if is_last:
             _keep_rare_pixels(self._fit, cube, components, subspace, backend)
         self._fit += mean
-        return np.ones(self.rank) if self.rank == len(axes) else subspace.leverage
+        return np.ones(self.rank) if sensor.is_full_rank else subspace.leverage
 
     def run(self) -> Iterator[Callable[[], np.ndarray] | None]:
         leverage = None

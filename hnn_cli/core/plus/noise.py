@@ -12,6 +12,8 @@ from hnn_cli.core.plus.spectrum import noise_edge, principal_axes
 
 FEW_CHANNELS = 12
 """So few channels do not predict each other well enough to reveal their noise."""
+MOST_RANK_SHARE = 0.7
+"""Nor do channels that span nearly as many directions as they number, as the dates of a series do."""
 QUIETEST = 1e-3
 FLATTEST_SHARE = 0.2
 
@@ -89,13 +91,10 @@ def _beyond_noise(covariance: np.ndarray, noise: np.ndarray, edge: float, judge:
     return Subspace(noise, axes, np.maximum((axes * (covariance / scale @ axes)).sum(0) - 1, 0.01))
 
 
-def find_subspace(cube: Array, seen: np.ndarray, known: np.ndarray, backend: Backend) -> Subspace:
-    """For a centred cube whose `seen` pixels hold Gaussian noise. `known` deviations are NaN if unknown."""
+def _by_regression(
+    cube: Array, covariance: np.ndarray, seen: np.ndarray, known: np.ndarray, backend: Backend
+) -> Subspace:
     size, pixels = cube.shape[2], max(1, int(seen.sum()))
-    covariance = _covariance(cube, backend) * seen.size / pixels
-    if size <= FEW_CHANNELS:
-        noise = np.where(np.isnan(known), np.sqrt(_in_flat_ground(backend.get(cube), seen)), known)
-        return _beyond_noise(covariance, noise, 0, covariance)
     unexplained = _unexplained(covariance, pixels)
     noise = np.sqrt(unexplained)
     for _ in range(2):
@@ -108,3 +107,15 @@ def find_subspace(cube: Array, seen: np.ndarray, known: np.ndarray, backend: Bac
     # The mean of the two covariances scatters as one from 4/7 as many pixels does.
     edge = 1.03 * noise_edge(size, pixels * 4 / 7)
     return _beyond_noise(covariance, noise, edge, (covariance + coarse) / 2)
+
+
+def find_subspace(cube: Array, seen: np.ndarray, known: np.ndarray, backend: Backend) -> Subspace:
+    """For a centred cube whose `seen` pixels hold Gaussian noise. `known` deviations are NaN if unknown."""
+    size, pixels = cube.shape[2], max(1, int(seen.sum()))
+    covariance = _covariance(cube, backend) * seen.size / pixels
+    if size > FEW_CHANNELS:
+        subspace = _by_regression(cube, covariance, seen, known, backend)
+        if len(subspace.variances) <= MOST_RANK_SHARE * size:
+            return subspace
+    noise = np.where(np.isnan(known), np.sqrt(_in_flat_ground(backend.get(cube), seen)), known)
+    return _beyond_noise(covariance, noise, 0, covariance)

@@ -19,6 +19,8 @@ SIGMOIDS = 384
 MOST_EDGES = 20_000
 LEVEL_WEIGHT = 0.05
 RIDGE = 0.005
+CLOSE_FIT = 0.025
+"""Where the other dates leave less than this share unexplained, the ridge eases in proportion."""
 STIFFNESS = 4.0
 FADING = 0.006
 """Pulls the spread misfit toward 0, far from clear ground, and more so the less of it there is."""
@@ -71,6 +73,13 @@ class _Features:
         return xp.concatenate([own, step(0, 1), step(0, -1), step(1, 0), step(-1, 0), corners, sigmoids], 1)
 
 
+def _ridge_solution(gram: np.ndarray, size: int, ridge: float) -> tuple[np.ndarray, float]:
+    """The coefficients and the mean square misfit, from the moments of `size` features and the targets."""
+    coefficients = np.linalg.solve(gram[:size, :size] + ridge * np.eye(size), gram[:size, size:])
+    errors = np.vstack([-coefficients, np.eye(len(gram) - size)])
+    return coefficients, float((errors * (gram @ errors)).sum(0).mean())
+
+
 def _fit(
     features: _Features, target: np.ndarray, clear: np.ndarray, trust: np.ndarray, ground: Ground
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -99,8 +108,10 @@ def _fit(
     # A date that is barely seen stays close to its baseline.
     share = float(clear.mean())
     doubt = 1 + 30 * size / (len(edges) + 1) + (0.15 / share) ** 3
-    ridge = RIDGE * doubt * max(gram.diagonal()[: features.components.shape[1]].mean(), LEVEL_WEIGHT)
-    coefficients = np.linalg.solve(gram[:size, :size] + ridge * np.eye(size), gram[:size, size:])
+    scale = max(gram.diagonal()[: features.components.shape[1]].mean(), LEVEL_WEIGHT)
+    coefficients, misfit = _ridge_solution(gram, size, RIDGE * doubt * scale)
+    if misfit < CLOSE_FIT * scale:
+        coefficients, _ = _ridge_solution(gram, size, RIDGE * doubt * max(misfit / CLOSE_FIT, 0.01 * scale))
     mean = backend.get(mean)
     return coefficients, (mean[size:] - mean[:size] @ coefficients) * share**2 / (share**2 + 0.007**2)
 

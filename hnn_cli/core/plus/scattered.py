@@ -17,6 +17,8 @@ from hnn_cli.core.plus.spectrum import matrix_power, noise_edge, principal_axes
 ROUNDS = 13
 DAMPING = 0.7
 MOST_COMPONENTS = 24
+MOST_DOUBT = 0.7
+"""The share of a channel's variance that its neighbours may leave open."""
 LOCAL_COMPONENTS = 12
 LOCAL_SHARE = 0.7
 SMOOTH_SHARE = 0.8
@@ -64,6 +66,7 @@ class _Propagation:
         variances, axes = principal_axes(Backend(pool=backend.pool).moments(data))
         self.doubt = axes[:, :4] * variances[:4] @ axes[:, :4].T
         self.noise = np.full(channels, 0.1)
+        self.most_doubt = MOST_DOUBT * np.maximum(np.square(data).mean((0, 1), where=~missing), 1e-3)
         self.guess = backend.zeros(data.size // channels, channels)
         self.surprise = backend.zeros(*self.guess.shape)
         """K⁻¹(observed − guess) at the observed entries, where K is their covariance; 0 elsewhere."""
@@ -100,9 +103,13 @@ class _Propagation:
         variances, axes = principal_axes(whiten @ both @ whiten * per_seen / 2)
         # Few entries a pixel give the evidence heavy tails, which lift its noise past the usual edge.
         rank = (variances > (1.01 + 0.22 / self.entries) * noise_edge(len(gain), self.seen)).sum()
-        axes = axes[:, : np.clip(rank, 2, MOST_COMPONENTS)]
+        # Two channels are rarely seen together in a small scene, and further components would fit noise.
+        affordable = 3 + int(2.5 * self.seen * (self.entries / len(gain)) ** 2)
+        axes = axes[:, : max(2, min(rank, MOST_COMPONENTS, affordable))]
         guess, doubt = _from_neighbours(backend.product(evidence, whiten @ axes), per_seen, backend)
         back = colour @ axes
+        # A noisy channel that is rarely seen would become a component of its own, and feed on itself.
+        back /= np.maximum((back @ doubt * back).sum(1) / self.most_doubt, 1)[:, None]
         self.guess *= 1 - damping
         self.guess += backend.product(guess, damping * back.T).reshape(self.guess.shape)
         self.doubt += damping * (back @ doubt @ back.T - self.doubt)

@@ -54,6 +54,7 @@ class Sensor:
         self.impulses = np.full((2, channels), 0.01)
         """The share of each channel's entries that jump to its lowest and to its highest value."""
         self.sigma = np.ones(channels)
+        self.is_full_rank = channels <= FEW_CHANNELS
         self._jury = np.unique(np.linspace(0, channels - 1, JURY).astype(int))
         self._sample = np.divmod(sample(self.seen.ravel(), SAMPLES), data.shape[1])
         self._sample_plain = informative[self._sample]
@@ -86,8 +87,8 @@ class Sensor:
         """Each channel's scale, and the squared misfit in that scale beyond which an entry is an outlier."""
         misfit, channels = self._sample_misfit(fit), len(self.sigma)
         scale = np.maximum(self._spread(misfit), self.sigma)
-        if channels <= FEW_CHANNELS:
-            # With few channels to vouch for it, fine detail looks like outliers unless those must be large.
+        if self.is_full_rank:
+            # With no other channels to vouch for it, fine detail looks like outliers unless those must be large.
             scale = np.maximum(scale, 0.15 if channels > 2 else 0.375)
         squares = np.square(misfit / scale.astype(np.float32))
         squares /= self._strangeness(squares[:, self._jury])

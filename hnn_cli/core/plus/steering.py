@@ -12,7 +12,11 @@ from hnn_cli.core.plus.spectrum import principal_axes, steadied
 
 ROUNDS = 3
 STEPS = 60
-STIFFNESS = 15.0
+PLAIN_STIFFNESS, STEERED_STIFFNESS, COUPLED_STIFFNESS = 200.0, 8.0, 15.0
+STEERED_SHARE = 0.7
+"""The rest of the result is the plain plate, which errs in other places."""
+SHARP = 1.25
+"""Second differences hold at least so many times the energy of first ones, unless an image was enlarged."""
 MOST_COMPONENTS = 16
 RIDGE = 1e-3
 REACH = 24
@@ -37,17 +41,31 @@ def _steered_weights(graph: Graph, image: np.ndarray, known: np.ndarray) -> np.n
     return (weights[graph.direction, graph.start] + weights[graph.direction, graph.end]) / 2
 
 
+def _steered_share(image: np.ndarray, seen: np.ndarray) -> float:
+    """Steering bends even slopes, so a smooth image gets less of it."""
+    triples = seen[:, :-2] & seen[:, 1:-1] & seen[:, 2:]
+    first, second = image[:, 1:-1][triples] - image[:, :-2][triples], np.diff(image, 2, 1)[triples]
+    sharpness = (np.square(second).sum() + 1e-12) / (SHARP * np.square(first).sum() + 1e-12)
+    return STEERED_SHARE * min(1.0, float(sharpness)) ** 3
+
+
 def fill_pixels(cube: np.ndarray, unseen: np.ndarray, backend: Backend) -> Iterator[None]:
     """Improves the pixels that no channel saw, in place. The weakest spectral components keep their start."""
     axes = principal_axes(Backend().moments(cube))[1][:, :MOST_COMPONENTS].astype(np.float32)
     image, graph = cube @ axes, Graph(*unseen.shape)
     values, free = image.reshape(unseen.size, -1), np.flatnonzero(unseen & within_reach(~unseen))
-    for round_ in range(ROUNDS):
-        weights = _steered_weights(graph, image, ~unseen.ravel()) if round_ else np.ones(1, np.float32)
-        plate = Plate(graph.laplacian(weights), STIFFNESS, free)
-        change = plate.relax(values, None, Energy.independent(values.shape[1]), STEPS, backend)
+    energy, steered_share = Energy.independent(values.shape[1]), _steered_share(image, ~unseen)
+
+    def relax(plate: Plate, share: float) -> None:
+        change = plate.relax(values, None, energy, STEPS, backend)
         values[free] += change
-        cube[np.divmod(free, cube.shape[1])] += change @ axes.T
+        cube[np.divmod(free, cube.shape[1])] += share * change @ axes.T
+
+    relax(Plate(graph.laplacian(np.ones(1, np.float32), diagonals=0), PLAIN_STIFFNESS, free), 1)
+    yield
+    for _ in range(ROUNDS - 1):
+        laplacian = graph.laplacian(_steered_weights(graph, image, ~unseen.ravel()))
+        relax(Plate(laplacian, STEERED_STIFFNESS, free), steered_share)
         yield
 
 
@@ -61,5 +79,6 @@ def fill_entries(cube: np.ndarray, missing: np.ndarray, backend: Backend) -> Ite
         precision = np.linalg.inv(steadied((values.T @ (laplacian @ values)).astype(np.float64), RIDGE))
         precision /= precision.diagonal().mean()
         energy = Energy(precision, 0 * precision, np.diag(1 / precision.diagonal()))
-        values[free] += Plate(laplacian, STIFFNESS, free).relax(values, movable, energy, STEPS, backend)
+        plate = Plate(laplacian, COUPLED_STIFFNESS, free)
+        values[free] += plate.relax(values, movable, energy, STEPS, backend)
         yield
