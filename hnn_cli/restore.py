@@ -54,10 +54,6 @@ class Restored:
     rank: int | None = None
 
 
-def check_device(settings: SolverSettings) -> None:
-    methods.check_settings(settings)
-
-
 def _fold(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values).reshape(*values.shape[:2], -1)
 

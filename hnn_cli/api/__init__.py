@@ -13,7 +13,7 @@ from hnn_cli.api.arrays import Unwrapped, is_chunked
 from hnn_cli.api.eager import Plan, restore_now
 from hnn_cli.config import KEYS, solver_settings
 from hnn_cli.config.values import check_keys
-from hnn_cli.restore import check_device
+from hnn_cli.core.methods import check_settings
 from hnn_cli.settings import SolverSettings
 
 
@@ -114,7 +114,7 @@ def _settings(*values: Any) -> SolverSettings:
     """Checks the arguments as the flags of the same names are checked."""
     keys = "method", "solver", "tolerance", "max_iterations", "scale", "device", "threads", "lambda"
     settings = solver_settings(check_keys(dict(zip(keys, values, strict=False)), KEYS))
-    check_device(settings)
+    check_settings(settings)
     return settings
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hnn_cli import restore
+from hnn_cli.core.methods import check_settings
 from hnn_cli.errors import HnnError, InputError
 from hnn_cli.evaluation import claim_table, write_table
 from hnn_cli.io import Outputs, is_cube_file
@@ -33,7 +33,7 @@ def run_all(
     inputs: Sequence[str], request: Request, listener: Listener, metrics_file: str | None, by: By
 ) -> Batch:
     """For decloud the inputs are one series; otherwise each is a cube of its own."""
-    restore.check_device(request.config.solver)
+    check_settings(request.config.solver)
     if metrics_file and not (request.scores or request.checks):
         raise InputError(
             f"--metrics has nothing to score against: add --reference or {request.simulation_flag}"

@@ -25,7 +25,7 @@ def on_settings(settings: SolverSettings, listener: Listener) -> None:
         "--solver": settings.solver != "fast" and method != "hnn",
         "--lambda": settings.sparse_weight is not None and method in _SPATIAL_METHODS,
         "--no-scale": not settings.scale and method == "hnn-plus",
-        "--tolerance": settings.tolerance is not None and method == "interpolate",
+        "--tolerance": settings.tolerance is not None and method in _SPATIAL_METHODS,
         "--max-iterations": settings.max_iterations is not None and method == "interpolate",
     }
     for flag in filter(ignored.get, ignored):

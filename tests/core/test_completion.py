@@ -117,6 +117,13 @@ def test_a_few_hazy_pixels_do_not_spoil_their_date(landscape, restored):
     assert far_off.max() < np.linspace(0.2, 1, 4).mean() / 2
 
 
+def test_white_noise_is_not_spread_under_the_clouds(gaps, restored):
+    noise = np.random.default_rng(0).standard_normal((128, 128, 2, 3), np.float32)
+    missing = gaps("clouds", noise.shape)
+    # The best fill is the mean, 0.
+    assert restored("decloud", np.where(missing, np.nan, noise)).values[missing].std() < 0.3
+
+
 def test_a_long_series(landscape, gaps, restored, psnr):
     clean = landscape(24, 24, 2, 150)
     values = np.where(gaps("clouds", clean.shape), np.nan, clean)

@@ -22,8 +22,7 @@ def problem(task, clean, share=0.3):
 
 
 def by_reference(reference, task, data):
-    found = reference.solve(np.nan_to_num(data), None if task == "denoise" else np.isfinite(data))
-    return found[0] if isinstance(found, tuple) else found
+    return reference.solve(np.nan_to_num(data), None if task == "denoise" else np.isfinite(data))
 
 
 @pytest.mark.parametrize("task", ["inpaint", "denoise"])

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from hnn_cli.core.backend import Array, Backend
 from hnn_cli.core.masks import sample
 from hnn_cli.core.plus.graph import Graph
 from hnn_cli.core.plus.plate import Energy, Plate
 from hnn_cli.core.plus.spectrum import matrix_power, principal_axes, steadied
+from hnn_cli.core.plus.steering import sharpness
 
 LINEAR_COMPONENTS = 96
 SPATIAL_COMPONENTS = 16
@@ -25,6 +26,8 @@ STIFFNESS = 4.0
 FADING = 0.006
 """Pulls the spread misfit toward 0, far from clear ground, and more so the less of it there is."""
 STEPS = 50
+WHITE_SHARPNESS = 2.45, 2.85
+"""Over this range a misfit turns from texture into noise, such as the speckle of radar."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,15 @@ def _familiarity(components: np.ndarray, clear: np.ndarray, pixels: np.ndarray) 
     return 1 / (1 + (excess / 5) ** 2)
 
 
+def _calm(misfit: np.ndarray, rim: np.ndarray) -> None:
+    """Averages away, in place, what is white noise around the gap: that says nothing of the inside."""
+    white = np.interp(sharpness(misfit, rim), WHITE_SHARPNESS, (0, 1))
+    if white:
+        images = misfit * rim[..., None], rim[..., None].astype(np.float32)
+        total, count = (ndimage.gaussian_filter(image, (3, 3, 0))[rim] for image in images)
+        misfit[rim] += white * (total / count - misfit[rim])
+
+
 def refill(
     target: np.ndarray,
     gap: np.ndarray,
@@ -147,5 +159,8 @@ def refill(
         predicted[needed[run]] = backend.get(features.at(needed[run]) @ matrix) + intercept
     predicted[needed] *= _familiarity(backend.get(features.components[:, :FAMILIAR_COMPONENTS]), ~gap, needed)
     misfit = np.where(gap[:, None], np.float32(0), target - predicted)
+    rim = np.zeros_like(gap)
+    rim[needed] = ~gap[needed]
+    _calm(misfit.reshape(*ground.graph.shape, -1), rim.reshape(ground.graph.shape))
     energy = Energy.independent(target.shape[1], FADING * (1 + gap.sum() / (~gap).sum() / 3))
     return predicted[gap] + plate.relax(misfit, None, energy, STEPS, backend)

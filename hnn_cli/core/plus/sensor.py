@@ -88,7 +88,7 @@ class Sensor:
         misfit, channels = self._sample_misfit(fit), len(self.sigma)
         scale = np.maximum(self._spread(misfit), self.sigma)
         if self.is_full_rank:
-            # With no other channels to vouch for it, fine detail looks like outliers unless those must be large.
+            # With no channels to vouch for it, fine detail looks like outliers unless those must be large.
             scale = np.maximum(scale, 0.15 if channels > 2 else 0.375)
         squares = np.square(misfit / scale.astype(np.float32))
         squares /= self._strangeness(squares[:, self._jury])

@@ -16,7 +16,7 @@ PLAIN_STIFFNESS, STEERED_STIFFNESS, COUPLED_STIFFNESS = 200.0, 8.0, 15.0
 STEERED_SHARE = 0.7
 """The rest of the result is the plain plate, which errs in other places."""
 SHARP = 1.25
-"""Second differences hold at least so many times the energy of first ones, unless an image was enlarged."""
+"""Images fall below this `sharpness` when they have been enlarged."""
 MOST_COMPONENTS = 16
 RIDGE = 1e-3
 REACH = 24
@@ -41,12 +41,13 @@ def _steered_weights(graph: Graph, image: np.ndarray, known: np.ndarray) -> np.n
     return (weights[graph.direction, graph.start] + weights[graph.direction, graph.end]) / 2
 
 
-def _steered_share(image: np.ndarray, seen: np.ndarray) -> float:
-    """Steering bends even slopes, so a smooth image gets less of it."""
-    triples = seen[:, :-2] & seen[:, 1:-1] & seen[:, 2:]
-    first, second = image[:, 1:-1][triples] - image[:, :-2][triples], np.diff(image, 2, 1)[triples]
-    sharpness = (np.square(second).sum() + 1e-12) / (SHARP * np.square(first).sum() + 1e-12)
-    return STEERED_SHARE * min(1.0, float(sharpness)) ** 3
+def sharpness(image: np.ndarray, seen: np.ndarray) -> float:
+    """The energy of second differences over that of first ones: 0 for a slope, 3 for white noise."""
+    y, x = np.nonzero(seen[:, :-2] & seen[:, 1:-1] & seen[:, 2:])
+    left, middle, right = (image[y, x + step] for step in range(3))
+    if not (first := np.square(middle - left).sum()):
+        return SHARP
+    return float(np.square(left - 2 * middle + right).sum() / first)
 
 
 def fill_pixels(cube: np.ndarray, unseen: np.ndarray, backend: Backend) -> Iterator[None]:
@@ -54,7 +55,9 @@ def fill_pixels(cube: np.ndarray, unseen: np.ndarray, backend: Backend) -> Itera
     axes = principal_axes(Backend().moments(cube))[1][:, :MOST_COMPONENTS].astype(np.float32)
     image, graph = cube @ axes, Graph(*unseen.shape)
     values, free = image.reshape(unseen.size, -1), np.flatnonzero(unseen & within_reach(~unseen))
-    energy, steered_share = Energy.independent(values.shape[1]), _steered_share(image, ~unseen)
+    energy = Energy.independent(values.shape[1])
+    # Steering bends even slopes, so a smooth image gets less of it.
+    steered_share = STEERED_SHARE * min(1, sharpness(image, ~unseen) / SHARP) ** 3
 
     def relax(plate: Plate, share: float) -> None:
         change = plate.relax(values, None, energy, STEPS, backend)
