@@ -19,7 +19,7 @@ NOISE_CASE = 6
 _NODATA = 0
 
 
-def _load(path):
+def load(path):
     with h5py.File(path) as file:
         return file["cube"][()]
 
@@ -42,8 +42,8 @@ class Mosaic:
 
     @classmethod
     def of(cls, cubes, name, task, side):
-        cube = _load(cubes / f"{name}.h5").clip(_NODATA + 1).astype(np.uint16)
-        return cls(task, side, cube.reshape(*cube.shape[:3], -1), _load(cubes / "cloud_masks.h5"))
+        cube = load(cubes / f"{name}.h5").clip(_NODATA + 1).astype(np.uint16)
+        return cls(task, side, cube.reshape(*cube.shape[:3], -1), load(cubes / "cloud_masks.h5"))
 
     @property
     def shape(self):
