@@ -164,6 +164,7 @@ def large(bench):
             tenth = small.run("output")
         whole = trial.run("output")
         return cost(trial, whole) | {
+            "Tiles, a tenth": cost(small, tenth)["Tiles"],
             "Seconds, a tenth": f"{tenth.seconds:.1f}",
             "Peak MB, a tenth": f"{tenth.peak_mb:.0f}",
             "Time ratio": f"{whole.seconds / tenth.seconds:.2f}",
@@ -185,7 +186,7 @@ def seams(bench):
         cover = np.zeros((side, side), int)
         for tile in Tiling(side, side, tiled.record["tile_size"]).tiles:
             cover[tile.slices] += 1
-        row = {"Tiles": cost(trial, tiled)["Tiles"]}
+        row = {key: cost(trial, tiled)[key] for key in ("Tiles", "Peak MB")}
         # The ground along the borders may be harder or easier, which the untiled run's ratio shows.
         for name, finished in ("tiled", tiled), ("untiled", untiled):
             by_pixel, by_channel = squared_errors(trial, finished)

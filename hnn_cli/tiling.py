@@ -12,7 +12,7 @@ from hnn_cli.cube import Window
 ALIGNMENT = 8
 """Tiles start at multiples of this, so that the first three Haar levels see the scene's own blocks."""
 SMALLEST_TILE = 32
-_WIDEST_OVERLAP = 32
+_LARGE_TILE = 384
 _FILE_BLOCK = 256
 
 ReadTile = Callable[[Window, Window], np.ndarray | None]
@@ -28,7 +28,8 @@ class Tiling:
 
     @property
     def overlap(self) -> int:
-        return min(max(_aligned(self.size // 8), ALIGNMENT), _WIDEST_OVERLAP)
+        """Overlaps are solved twice, so only a large tile can afford a wide one."""
+        return min(max(_aligned(self.size // 8), ALIGNMENT), 32 if self.size >= _LARGE_TILE else 16)
 
     @cached_property
     def tiles(self) -> tuple[Window, ...]:
