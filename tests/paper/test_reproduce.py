@@ -210,7 +210,7 @@ def test_two_workers_give_the_figures_of_one(reproduce, small):
     assert reproduce("small.yaml", "--threads", 2, "-o", "two")[1] == reproduce("small.yaml")[1]
 
 
-@pytest.mark.parametrize(("method", "usual"), [("hnn-fast", 2 / 182**0.5), ("tnn-haar", 1 / 84**0.5)])
+@pytest.mark.parametrize(("method", "usual"), [("hnn-fast", 2 / 14), ("tnn-haar", 1 / 84**0.5)])
 def test_a_lambda_factor_multiplies_the_methods_own_lambda(reproduce, small, read_table, method, usual):
     def psnr(setting):
         config = f"experiment: comparison\ncubes: cube.h5\ncases: 1\nmethods: {method}\n{setting}"
