@@ -150,5 +150,7 @@ def _has_black_pixels(sample: np.ndarray) -> bool:
     black, lit = (zeros == counts) & (2 * counts > sample.shape[1]), brightest > 0
     if not lit.any():
         return False
-    nearly = lit & ((2 * zeros > counts) | (brightest < 0.05 * np.median(brightest[lit])))
+    # np.median would import numpy.ma, which costs a small run 2 % of its time.
+    typical = np.sort(brightest[lit])[np.count_nonzero(lit) // 2]
+    nearly = lit & ((2 * zeros > counts) | (brightest < 0.05 * typical))
     return bool(black.mean(axis=0).max() > 0.003 and np.count_nonzero(black) > 3 * np.count_nonzero(nearly))

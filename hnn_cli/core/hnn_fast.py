@@ -25,6 +25,7 @@ RELAXATION = 1.6
 class _Chunk:
     """A run of 2×2 blocks. Each array is (4, blocks, channels)."""
 
+    rows: slice
     target: Array
     observed: Array | None
     estimate: Array
@@ -40,13 +41,14 @@ class _Iteration:
         self.butterfly = backend.put(haar.BUTTERFLY, self.dtype)
 
         def chunk(block_rows: slice) -> _Chunk:
-            def planes(cube: np.ndarray) -> np.ndarray:
-                strip = cube[2 * block_rows.start : 2 * block_rows.stop]
-                return haar.to_planes(strip).reshape(4, -1, cube.shape[2])
+            rows = slice(2 * block_rows.start, 2 * block_rows.stop)
 
-            observed, target = np.isfinite(planes(data)), backend.put(planes(start))
-            mask = None if robust and observed.all() else backend.put(observed)
-            return _Chunk(target, mask, target + 0, backend.xp.zeros_like(target))
+            def planes(strip: np.ndarray) -> Array:
+                return backend.put(haar.to_planes(strip).reshape(4, -1, strip.shape[2]))
+
+            observed, target = np.isfinite(data[rows]), planes(start[rows])
+            mask = None if robust and observed.all() else planes(observed)
+            return _Chunk(rows, target, mask, target + 0, backend.xp.zeros_like(target))
 
         self.chunks = backend.map(chunk, backend.spans(len(data) // 2, 2 * data[0].size))
         self.blocks = data[..., 0].size // 4
@@ -109,11 +111,12 @@ class _Iteration:
     def cube(self) -> np.ndarray:
         rows, cols, channels = self.shape
         padded = np.empty((rows + rows % 2, cols + cols % 2, channels), self.dtype)
-        top = 0
-        for chunk in self.chunks:
+
+        def place(chunk: _Chunk) -> None:
             planes = self.backend.get(chunk.estimate).reshape(4, -1, padded.shape[1] // 2, channels)
-            padded[top : top + 2 * planes.shape[1]] = haar.from_planes(planes)
-            top += 2 * planes.shape[1]
+            padded[chunk.rows] = haar.from_planes(planes)
+
+        self.backend.map(place, self.chunks)
         return padded[:rows, :cols]
 
 
