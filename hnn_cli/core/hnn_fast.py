@@ -27,6 +27,7 @@ class _Chunk:
 
     rows: slice
     target: Array
+    """The data, in robust PCA. Completion keeps the observed entries in its estimate."""
     observed: Array | None
     estimate: Array
     dual: Array
@@ -40,15 +41,24 @@ class _Iteration:
         self.dtype = data.dtype
         self.butterfly = backend.put(haar.BUTTERFLY, self.dtype)
 
+        # The chunks are views of a few large arrays, to which the system gives huge pages.
+        estimates, duals = (backend.put(np.zeros(data.shape, data.dtype)) for _ in range(2))
+        targets = backend.put(np.empty(data.shape, data.dtype)) if robust else estimates
+
         def chunk(block_rows: slice) -> _Chunk:
             rows = slice(2 * block_rows.start, 2 * block_rows.stop)
 
             def planes(strip: np.ndarray) -> Array:
                 return backend.put(haar.to_planes(strip).reshape(4, -1, strip.shape[2]))
 
-            observed, target = np.isfinite(data[rows]), planes(start[rows])
-            mask = None if robust and observed.all() else planes(observed)
-            return _Chunk(rows, target, mask, target + 0, backend.xp.zeros_like(target))
+            target, estimate, dual = (
+                a[rows].reshape(4, -1, data.shape[2]) for a in (targets, estimates, duals)
+            )
+            target[:] = estimate[:] = planes(start[rows])
+            observed = np.isfinite(data[rows])
+            return _Chunk(
+                rows, target, None if robust and observed.all() else planes(observed), estimate, dual
+            )
 
         self.chunks = backend.map(chunk, backend.spans(len(data) // 2, 2 * data[0].size))
         self.blocks = data[..., 0].size // 4
@@ -125,7 +135,7 @@ def default_tolerance(entries: int, robust: bool) -> float:
 
     Small problems can afford to go further.
     """
-    return float(np.clip(4e-10 * entries, 4e-4, 5e-3)) * (2 if robust else 1)
+    return float(np.interp(entries, (1e6, 5e6, 12e6), (4e-4, 2e-3, 7.5e-3))) * (2 if robust else 1)
 
 
 def _threshold_change(primal: float, dual: float, iteration: int) -> float:
