@@ -16,7 +16,9 @@ import numpy as np
 from mosaics import load
 
 from hnn_cli.core.hnn import default_sparse_weight, haar_nuclear_norm
+from hnn_cli.core.methods import solve
 from hnn_cli.report import Column, Table
+from hnn_cli.settings import SolverSettings
 
 HYPERSPECTRAL = "indian_pines", "reno", "jasper_ridge", "hydice_urban"
 SERIES = "s2_california", "l8_sawtell", "s2_romania"
@@ -79,8 +81,6 @@ def headline(bench):
 @click.pass_obj
 def objective(bench):
     """How far the fast solver's objective lies above that of the paper's solver."""
-    from hnn_cli.core.methods import solve
-    from hnn_cli.settings import SolverSettings
 
     def measure(name, command):
         bench.run(name, command, "--method", "interpolate", "--save-degraded", bench.folder / "damaged.h5")
@@ -90,10 +90,9 @@ def objective(bench):
         ]
         damaged -= np.nanmin(damaged, (0, 1))
         damaged /= np.nanmax(damaged, (0, 1))
-        found = {}
+        found, is_robust = {}, command[0] == "denoise"
         for solver, dtype in ("paper", np.float64), ("fast", np.float32):
             result = solve(command[0], damaged.astype(dtype), SolverSettings("hnn", solver))
-            is_robust = command[0] == "denoise"
             estimate = result.estimate if is_robust else np.where(np.isnan(damaged), result.estimate, damaged)
             misfit = default_sparse_weight(*damaged.shape[:2]) * np.nansum(np.abs(estimate - damaged))
             found[solver] = haar_nuclear_norm(estimate) + misfit, result.iterations

@@ -54,7 +54,9 @@ class _Iteration:
             target, estimate, dual = (
                 a[rows].reshape(4, -1, data.shape[2]) for a in (targets, estimates, duals)
             )
-            target[:] = estimate[:] = planes(start[rows])
+            estimate[:] = planes(start[rows])
+            if robust:
+                target[:] = estimate
             observed = np.isfinite(data[rows])
             return _Chunk(
                 rows, target, None if robust and observed.all() else planes(observed), estimate, dual
