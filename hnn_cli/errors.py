@@ -3,13 +3,29 @@
 import os
 import re
 
-_USER_AND_PASSWORD = re.compile(r"(?i)\b((?:https?|s3):/+)[^/\s]*@")
-_QUERY = re.compile(r"""(?i)(\b(?:https?|s3):/[^\s?]*)\?\S*?(?=[.,:;)"']*(?:\s|$))""")
+# A URL that has been through `Path` has only one slash after its scheme.
+_SCHEME = r"\b[a-z][a-z0-9+.-]+:/+"
+# A password may hold a slash, a space or a question mark if it is not escaped. A port is no password.
+_USER_AND_PASSWORD = re.compile(rf"(?i)({_SCHEME})(?:[^/\s:\[]*:(?!\d+\b(?![^/]*@))(?:(?!://).)*|[^/\s?]*)@")
+_URL_BEFORE_QUERY = rf"({_SCHEME}[^?#]*|/vsi\w+)[?#]"
+_QUERY_OF_A_NAME = re.compile(rf"(?is){_URL_BEFORE_QUERY}.*")
+# A query goes on past a space if another of its parameters follows.
+_QUERY_IN_A_SENTENCE = re.compile(
+    rf"""(?i){_URL_BEFORE_QUERY}(?=\S)(?:(?:(?!://).)*&(?=\S))?\S*?(?=[.,:;)"']*(?:\s|$))"""
+)
+
+
+def public_name(name: str) -> str:
+    """Returns the name of one file or URL without the user, password, query and fragment that hold tokens."""
+    return _QUERY_OF_A_NAME.sub(r"\1", _USER_AND_PASSWORD.sub(r"\1", name))
 
 
 def without_secrets(text: str) -> str:
-    """Every URL loses its user, password and query, which is where tokens and signatures stand."""
-    return _QUERY.sub(r"\1", _USER_AND_PASSWORD.sub(r"\1", text))
+    """Cuts the same parts from every URL in a sentence.
+
+    A sentence cannot always tell where a URL ends, so build messages from `public_name` where you can.
+    """
+    return _QUERY_IN_A_SENTENCE.sub(r"\1", _USER_AND_PASSWORD.sub(r"\1", text))
 
 
 class HnnError(Exception):
@@ -30,8 +46,8 @@ def describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "out of memory; set a lower --max-memory"
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return f"unexpected {type(error).__name__}: {error} (set HNN_DEBUG=1 to see where)"
+        return f"{public_name(str(error.filename))}: {error.strerror}" if error.filename else error.strerror
+    return without_secrets(f"unexpected {type(error).__name__}: {error} (set HNN_DEBUG=1 to see where)")
 
 
 def blamed_on(name: str, error: Exception) -> HnnError:
@@ -39,7 +55,7 @@ def blamed_on(name: str, error: Exception) -> HnnError:
     if os.environ.get("HNN_DEBUG") and not isinstance(error, HnnError):
         raise error
     text, kind = describe(error), InputError if isinstance(error, InputError) else HnnError
-    return kind(text if without_secrets(name) in text else f"{name}: {text}")
+    return kind(text if (shown := public_name(name)) in text else f"{shown}: {text}")
 
 
 class HnnWarning(UserWarning):

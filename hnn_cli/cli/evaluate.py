@@ -4,7 +4,7 @@ import click
 
 from hnn_cli.cli import options, streamed
 from hnn_cli.cli.main import report_error
-from hnn_cli.errors import without_secrets
+from hnn_cli.errors import public_name
 from hnn_cli.options.config import load_config
 
 _EXAMPLES = """\b
@@ -55,7 +55,7 @@ def command(
     if as_json:
         scores = result.table.to_dict() if result.table else {"results": [], "notes": []}
         errors = [{"file": name, "error": str(error)} for name, error in result.errors]
-        click.echo(json_text({"reference": without_secrets(reference), **scores, "errors": errors}))
+        click.echo(json_text({"reference": public_name(reference), **scores, "errors": errors}))
     elif result.table:
         click.echo(result.table.to_text(), nl=False)
     context.exit(max((report_error(error) for _, error in result.errors), default=0))

@@ -4,7 +4,7 @@ import click
 
 from hnn_cli.cli import options, progress, streamed
 from hnn_cli.cli.main import report_error
-from hnn_cli.errors import blamed_on, without_secrets
+from hnn_cli.errors import blamed_on, public_name
 from hnn_cli.options.config import load_config
 
 _EXAMPLES = """\b
@@ -42,14 +42,14 @@ def command(
     found, errors = [], []
     with streamed.running(settings, quiet) as advance:
         for group in groups:
-            name = group[0] if len(group) == 1 else f"{group[0]} and {len(group) - 1} more"
+            name = public_name(group[0]) + f" and {len(group) - 1} more" * (len(group) > 1)
             try:
                 found.append(describe(name, group, settings, series, advance))
             except Exception as error:
                 errors.append((name, blamed_on(name, error)))
 
     if as_json and len(groups) > 1:
-        failed = [{"file": without_secrets(name), "error": str(error)} for name, error in errors]
+        failed = [{"file": name, "error": str(error)} for name, error in errors]
         click.echo(json_text({"results": [as_record(each) for each in found], "errors": failed}))
     elif as_json and found:
         click.echo(json_text(as_record(found[0])))

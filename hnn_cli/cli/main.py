@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 import click
 
 from hnn_cli.cli.progress import open_closed_streams, say
-from hnn_cli.errors import HnnWarning, InputError, describe
+from hnn_cli.errors import HnnWarning, InputError, describe, public_name
 from hnn_cli.options.settings import TASKS
 from hnn_cli.version import __version__
 
@@ -76,9 +76,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (click.Abort, KeyboardInterrupt):
         say("Interrupted.")
         return INTERRUPTED
+    except click.UsageError as error:
+        message = error.format_message()
+        for typed in sys.argv[1:] if arguments is None else arguments:  # Click quotes what was typed.
+            message = message.replace(typed, public_name(typed))
+        return report_error(click.UsageError(message, error.ctx))
     except Exception as error:
         if _debugging():
-            traceback.print_exc()
+            for line in traceback.format_exc().splitlines():
+                say(line)
         return report_error(error)
     return code if isinstance(code, int) else 0
 

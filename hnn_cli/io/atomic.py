@@ -11,9 +11,12 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import TracebackType
 
+from hnn_cli.cube.labels import listing
 from hnn_cli.errors import HnnError, InputError
 from hnn_cli.io.formats import ERDAS, by_signature, is_store
+from hnn_cli.io.stores import foreign_entries, holds_a_store
 
+_MOST_LISTED = 4
 _STAGING_PREFIX = f".hnn-{platform.node()}-"
 # GDAL, terra and ENVI let these override a file's own georeferencing, dates, mask and overviews.
 _AFTER_NAME = (".aux.xml", ".aux.json", ".aux", ".AUX", ".msk", ".MSK", ".ovr", ".OVR", ".msk.ovr", ".enp")
@@ -24,7 +27,9 @@ class Outputs:
     """Files are written in a hidden folder beside their place, and moved there when the block ends well."""
 
     def __init__(self, inputs: Iterable[Path], overwrite: bool) -> None:
-        self._inputs = {_identity(Path(path)) for path in inputs} - {None}
+        paths = [Path(path) for path in inputs if _identity(Path(path))]
+        self._inputs = set(map(_identity, paths))
+        self._input_folders = {folder for path in paths for folder in _real(path).parents}
         self._overwrite = overwrite
         self._claimed: set[Path] = set()
         self._staging: dict[Path, Path] = {}
@@ -87,13 +92,26 @@ class Outputs:
 
     def _check_place(self, path: Path, target: Path) -> None:
         if target.exists():
-            if not (target.is_file() or _holds_a_store(target)):
+            if not (target.is_file() or holds_a_store(target)):
                 kind = "a folder" if target.is_dir() else "not an ordinary file"
                 raise InputError(f"{path} is {kind}. Give the name of a file to write.")
+            self._require_nothing_lost(target)
             if not self._overwrite:
                 raise InputError(f"{path} exists. Add --overwrite to replace it, or choose another name.")
         # Only trying tells: permission bits say nothing of read-only mounts or of a file in the way.
         _make_staging(_nearest_existing(target.parent)).rmdir()
+
+    def _require_nothing_lost(self, target: Path) -> None:
+        """Refuses a store that holds more than an earlier result, since a store is replaced as a whole."""
+        if not holds_a_store(target):
+            return
+        if target in self._input_folders:
+            raise InputError(f"{target} holds an input, which is never overwritten. Choose another name.")
+        if foreign := foreign_entries(target):
+            raise InputError(
+                f"{target} holds {listing(foreign, _MOST_LISTED)}, which may be your own work and would be "
+                "lost. Choose another name, or delete the store yourself."
+            )
 
     def _publish(self) -> None:
         with ExitStack() as undo:
@@ -110,6 +128,7 @@ class Outputs:
             raise InputError(f"{target} is also an input, which is never overwritten. Choose another name.")
         if target.exists() and not self._overwrite:
             raise HnnError(f"{target} appeared during the run. Add --overwrite to replace it.")
+        self._require_nothing_lost(target)
         for side in _side_files(target):
             if side.is_file() and not self.is_input(side) and side not in self._claimed:
                 _keep_for_undo(side, staging, undo)
@@ -118,16 +137,11 @@ class Outputs:
             _keep_for_undo(target, staging, undo)
             staged.replace(target)
         else:
-            if target.is_file() or _holds_a_store(target):
+            if target.is_file() or holds_a_store(target):
                 kept = Path(tempfile.mkdtemp(dir=staging)) / "earlier"
                 undo.callback(target.replace(kept).replace, target)
             staged.replace(target)
             undo.callback(target.replace, staged)
-
-
-def _holds_a_store(path: Path) -> bool:
-    """A Zarr store is replaced as a whole. No other folder is, whatever it is called."""
-    return is_store(path) and any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def _real(path: Path) -> Path:

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from hnn_cli.cube.axes import describe_shape
-from hnn_cli.errors import HnnError, InputError, without_secrets
+from hnn_cli.errors import HnnError, InputError, public_name, without_secrets
 from hnn_cli.io.formats import is_store
 from hnn_cli.io.locations import Location, name_of, size_of
 
@@ -46,7 +46,7 @@ def check_file(path: Path) -> None:
             if not file.read(1):
                 raise InputError(f"{path} is empty. Copy or download it again.")
     except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the path.") from None
+        raise InputError(f"{public_name(str(path))} does not exist. Check the path.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
 

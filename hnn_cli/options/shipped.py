@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hnn_cli.errors import InputError
+from hnn_cli.errors import InputError, public_name
 from hnn_cli.options.resources import CONFIGS
 from hnn_cli.options.values import nearest
 
@@ -24,4 +24,6 @@ def find_config(name: str) -> Path:
     if path.is_dir():
         raise InputError(f"the config {name} is a folder: give a YAML file")
     closest = nearest(path.stem, (file.stem for file in shipped.values()))
-    raise InputError(f"there is no config {name}: give a YAML file, or a shipped name such as {closest}")
+    raise InputError(
+        f"there is no config {public_name(name)}: give a YAML file, or a shipped name such as {closest}"
+    )

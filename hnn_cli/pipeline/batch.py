@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hnn_cli.errors import InputError, blamed_on, without_secrets
+from hnn_cli.errors import InputError, blamed_on, public_name
 from hnn_cli.io import Outputs, is_cube_file
 from hnn_cli.io.catalog.series_find import is_folder
 from hnn_cli.io.locations import name_of
@@ -54,7 +54,8 @@ def run_all(
     several = not request.goal.traits.series and len(inputs) > 1
     if several and request.resume and not request.overwrite:
         inputs = _without_own_outputs(inputs, request.goal.traits.label)
-    spared = [Path(name) for name in (*inputs, request.config.path, request.reference) if name]
+    named = *inputs, request.config.path, request.config.scene.aoi, request.reference
+    spared = [Path(name) for name in named if name]
     batch = Batch([], [], [], by)
     with Outputs(spared, request.overwrite) as outputs:
         if metrics_file:
@@ -80,7 +81,7 @@ def _run_each(
         try:
             batch.add(Run([name], replace(request, output=output), listener, spared, in_batch=True))
         except Exception as error:
-            batch.errors.append((without_secrets(name), blamed_on(name, error)))
+            batch.errors.append((public_name(name), blamed_on(name, error)))
 
 
 def _name(text: str) -> Path:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hnn_cli.cube import CubeInfo
 from hnn_cli.cube.streaming import windows
-from hnn_cli.errors import InputError, without_secrets
+from hnn_cli.errors import InputError
 from hnn_cli.io.catalog.inputs import open_input
 from hnn_cli.options.config import Config
 from hnn_cli.report import Column, Table
@@ -55,7 +55,7 @@ def describe(
     on_progress: Callable[[str, float], None],
 ) -> Description:
     """Whatever has several dates is read as decloud would read it, with the masks that it brings along."""
-    name, doubts = without_secrets(name), []
+    doubts = []
     try:
         scene = open_input(inputs, config.scene, series=True).scene
     except InputError as error:

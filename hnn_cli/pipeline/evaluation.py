@@ -10,7 +10,7 @@ import numpy as np
 from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.cube.labels import size_text
 from hnn_cli.cube.streaming import Reader, Shape, exact_floats
-from hnn_cli.errors import HnnError, HnnWarning, InputError, blamed_on, without_secrets
+from hnn_cli.errors import HnnError, HnnWarning, InputError, blamed_on, public_name
 from hnn_cli.io import Outputs, is_cube_file, list_variables
 from hnn_cli.io.catalog.inputs import Input, open_input
 from hnn_cli.io.locations import name_of
@@ -56,15 +56,15 @@ def evaluate(
         shape, results = truth.info.shape, []
         scorer = Scorer(stored_reader(truth, shape), shape, data_range, convention)
         for done, (name, each) in enumerate(opened.items()):
-            on_progress(name, done / len(opened))
+            on_progress(public_name(name), done / len(opened))
             try:
-                results.append((without_secrets(name), scorer.score(stored_reader(each, shape))))
+                results.append((public_name(name), scorer.score(stored_reader(each, shape))))
             except Exception as error:
                 errors[name] = blamed_on(name, error)
         table = score_table(results, truth.info, by) if results else None
         if table and metrics_file:
             write_table(outputs, metrics_file, table)
-    return Evaluation(table, tuple((without_secrets(name), error) for name, error in errors.items()))
+    return Evaluation(table, tuple((public_name(name), error) for name, error in errors.items()))
 
 
 def open_matching(name: str, like: CubeInfo, options: SceneOptions) -> Input:
@@ -79,13 +79,14 @@ def open_matching(name: str, like: CubeInfo, options: SceneOptions) -> Input:
     opened = _open_in_same_axes(name, like, options)
     if crop and opened.info.shape != like.shape:
         opened = _open_in_same_axes(name, like, replace(options, **crop))
+    shown = public_name(name)
     if not _same_shape(opened.info.shape, like.shape):
         raise InputError(
-            f"{name} is {size_text(opened.info.shape)}, but the cube to compare it with is "
+            f"{shown} is {size_text(opened.info.shape)}, but the cube to compare it with is "
             f"{size_text(like.shape)}: give cubes of one size, or check --var and --axes"
         )
     if _other_grid(opened.info.grid.transform, like.grid.transform):
-        warnings.warn(f"{name} lies on another grid; pixels are compared by row and col", HnnWarning, 2)
+        warnings.warn(f"{shown} lies on another grid; pixels are compared by row and col", HnnWarning, 2)
     return opened
 
 

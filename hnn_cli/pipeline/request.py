@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hnn_cli.errors import InputError, without_secrets
+from hnn_cli.errors import InputError, public_name
 from hnn_cli.options.config import Config
 from hnn_cli.options.scene import SceneOptions
 from hnn_cli.options.settings import Task
@@ -98,4 +98,4 @@ def _public(value: Any) -> Any:
     """A mask or an area may be a URL with a token in it."""
     if isinstance(value, tuple):
         return tuple(map(_public, value))
-    return without_secrets(value) if isinstance(value, str) else value
+    return public_name(value) if isinstance(value, str) else value

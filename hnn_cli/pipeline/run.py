@@ -11,7 +11,7 @@ import numpy as np
 from hnn_cli.core.backend import available_cores
 from hnn_cli.cube import Window
 from hnn_cli.cube.streaming import exact_floats, memory_limit
-from hnn_cli.errors import without_secrets
+from hnn_cli.errors import public_name
 from hnn_cli.io import Outputs
 from hnn_cli.io.catalog.inputs import Input, open_input
 from hnn_cli.io.catalog.masks import open_masks
@@ -46,8 +46,8 @@ class Run:
     ) -> None:
         """`spared` are further files that no output may replace."""
         self._started = time.perf_counter()
-        name = inputs[0] if len(inputs) == 1 else f"{inputs[0]} and {len(inputs) - 1} more"
-        self.name, self._listener, config = without_secrets(name), listener, request.config
+        self.name = public_name(inputs[0]) + f" and {len(inputs) - 1} more" * (len(inputs) > 1)
+        self._listener, config = listener, request.config
         self._goal = replace(request.goal, name=self.name, config=_for_workers(request))
         if request.scheduler:
             inputs, config = _from_any_folder(inputs, config)

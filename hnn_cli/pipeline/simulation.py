@@ -11,7 +11,7 @@ import numpy as np
 from hnn_cli.cube import Block
 from hnn_cli.cube.streaming import windows
 from hnn_cli.degrade.noise import Noise
-from hnn_cli.errors import InputError
+from hnn_cli.errors import InputError, public_name
 from hnn_cli.io import Outputs
 from hnn_cli.io.catalog.inputs import Input, open_input
 from hnn_cli.io.formats import is_store
@@ -52,7 +52,7 @@ def simulate_noise(
                 on_progress("Adding noise", window.top / info.rows)
                 noisy = noise.add(window, read(window))
                 sink.write(window, Block(noisy, np.isnan(noisy)))
-    return NoisyCopy(source, str(target), config.seed, config.noise, tuple(opened.scene.notes))
+    return NoisyCopy(public_name(source), str(target), config.seed, config.noise, tuple(opened.scene.notes))
 
 
 def output_path(opened: Input, output: str | None, label: str) -> Path:

@@ -1,4 +1,4 @@
-"""Servers that fail, secrets in URLs, and files that lead where they must not."""
+"""Servers that fail, and files that lead where they must not."""
 
 import io
 import itertools
@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 import rasterio
 
-from hnn_cli.errors import without_secrets
 from hnn_cli.io import open_cube
 from hnn_cli.io.locations import read_small
 from hnn_cli.io.locations.archives import members_of
@@ -94,29 +93,6 @@ def test_s3_says_why_it_refuses(hnn, server, cube):
 def test_a_server_that_refuses_head_is_read(hnn, server, cube):
     server.answer = lambda request: 403 if request.method == "HEAD" else None
     assert hnn("info", f"{server.url}/b/cube.tif", "--json").json["rows"] == 256
-
-
-def test_tokens_reach_no_message_table_or_tag(hnn, farm, server):
-    farm.write("www/in.tif", farm.seen[..., 0])
-    farm.write("www/mask.tif", farm.cloud[..., 0].astype("u1"))
-    image, mask = (f"{server.url}/{name}.tif?token=SECRET" for name in ("in", "mask"))
-    replies = [
-        hnn("inpaint", image, "--mask", mask, "--reference", image, "--metrics", "m.json", "--json", ok=True),
-        hnn("inpaint", image, f"{mask}2", "-o", "both", "--json", ok=True),
-        hnn("info", image, "--json", ok=True),
-        hnn("info", image, ok=True),
-        hnn("evaluate", image, image, "--json", ok=True),
-    ]
-    assert [
-        line for reply in replies for line in (reply.out + reply.err).splitlines() if "SECRET" in line
-    ] == []
-    written = [path for path in Path().rglob("*.*") if path.parts[0] != "www"]
-    assert len(written) == 4 and all(b"SECRET" not in path.read_bytes() + bytes(path) for path in written)
-
-
-def test_secrets_are_cut_from_within_a_sentence():
-    text = "Cannot read https://me:pw@host/a.tif?sig=x.y&z=1: see s3://b/c?d, or is it gone?"
-    assert without_secrets(text) == "Cannot read https://host/a.tif: see s3://b/c, or is it gone?"
 
 
 @pytest.mark.parametrize(

@@ -121,6 +121,13 @@ def test_what_is_left_out_is_marked_though_the_input_has_no_nodata(hnn, farm, co
             assert np.array_equal(empty, geometry_mask([FIELDS], file.shape, file.transform))
 
 
+def test_a_table_of_scores_never_replaces_the_area(hnn, farm):
+    farm.write("in.tif", farm.truth[..., 0])
+    Path("area.json").write_text(area := json.dumps(transform_geom(farm.crs, "EPSG:4326", FIELDS)))
+    run = hnn("inpaint", "in.tif", "--aoi=area.json", "--sr=0.5", "--metrics=area.json", "--overwrite")
+    assert "also an input" in run.refusal() and Path("area.json").read_text() == area
+
+
 def test_scores_leave_out_what_lies_beyond_the_polygons(hnn, farm):
     farm.write("truth.tif", farm.truth[..., 0])
     with rasterio.open("truth.tif") as file:

@@ -75,14 +75,52 @@ def test_a_bare_array_is_rows_cols_bands_and_its_zeros_are_data(hnn):
 def test_overwriting_replaces_a_whole_store_and_no_other_folder(hnn, farm, tmp_path):
     farm.write("in.tif", farm.truth[..., 0])
     hnn("inpaint", "in.tif", "-o", "out.zarr", ok=True)
-    (tmp_path / "out.zarr/stale").write_text("")
+    (tmp_path / "out.zarr/cube/9.9.9").write_text("")
     assert "--overwrite" in hnn("inpaint", "in.tif", "-o", "out.zarr").refusal()
     hnn("inpaint", "in.tif", "-o", "out.zarr", "--overwrite", ok=True)
-    assert not (tmp_path / "out.zarr/stale").exists()
+    assert not (tmp_path / "out.zarr/cube/9.9.9").exists()
     assert "never" in hnn("inpaint", "out.zarr", "-o", "out.zarr", "--overwrite").refusal()
     assert "never" in hnn("inpaint", "out.zarr", "-o", "out.zarr/inner.tif").refusal()
     farm.write("photos.zarr/mine.tif", farm.truth[..., 0])
     assert "folder" in hnn("inpaint", "in.tif", "-o", "photos.zarr", "--overwrite").refusal()
+
+
+def files_in(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("is_result", [False, True])
+@pytest.mark.parametrize("addition", ["array", "group", "file"])
+def test_overwriting_refuses_a_store_that_holds_the_users_work(hnn, farm, tmp_path, is_result, addition):
+    farm.write("in.tif", farm.truth[..., 0])
+    if is_result:
+        hnn("inpaint", "in.tif", "-o", "project.zarr", ok=True)
+    root = zarr.open_group("project.zarr", mode="a", use_consolidated=False)
+    if addition == "file":
+        (tmp_path / "project.zarr/survey").write_text("notes")
+    else:
+        root.create_array("survey" if addition == "array" else "survey/plots", data=np.arange(5))
+    zarr.consolidate_metadata("project.zarr")
+    before = files_in(tmp_path / "project.zarr")
+    assert "holds survey," in hnn("inpaint", "in.tif", "-o", "project.zarr", "--overwrite").refusal()
+    assert files_in(tmp_path / "project.zarr") == before
+
+
+def test_overwriting_refuses_a_store_that_holds_an_input_behind_a_link(hnn, farm, tmp_path):
+    farm.write("in.tif", farm.truth[..., 0])
+    hnn("inpaint", "in.tif", "-o", "out.zarr", ok=True)
+    farm.write("out.zarr/cube/raw.tif", farm.truth[..., 0])
+    (tmp_path / "link.tif").symlink_to("out.zarr/cube/raw.tif")
+    assert "holds an input" in hnn("inpaint", "link.tif", "-o", "out.zarr", "--overwrite").refusal()
+    assert (tmp_path / "link.tif").exists()
+
+
+def test_the_list_of_a_stores_arrays_does_not_travel_to_other_files(hnn, farm):
+    farm.write("in.tif", farm.truth[..., 0])
+    hnn("inpaint", "in.tif", "-o", "out.zarr", ok=True)
+    hnn("inpaint", "out.zarr", "-o", "out.tif", ok=True)
+    with rasterio.open("out.tif") as file:
+        assert "hnn_version" in file.tags() and "hnn_arrays" not in file.tags()
 
 
 def test_of_a_remote_store_only_the_asked_chunks_are_read(hnn, farm, dataset, server):

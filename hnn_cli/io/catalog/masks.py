@@ -15,7 +15,7 @@ from hnn_cli.cube.align import GridError, Placement, describe_grid
 from hnn_cli.cube.labels import band_names, find_band, listing
 from hnn_cli.cube.samples import middle_sample, spread
 from hnn_cli.cube.views import Picked, View
-from hnn_cli.errors import InputError
+from hnn_cli.errors import InputError, public_name
 from hnn_cli.io.catalog.names import Name, Role, read_names, role_of_layer
 from hnn_cli.io.catalog.pairing import Mask, Pairs, Slot, pair_masks
 from hnn_cli.io.catalog.series_find import find_masks
@@ -169,7 +169,7 @@ def open_footprint(
     ]
     if not (inner or is_url(wanted) or os.path.isfile(wanted)):  # noqa: PTH113 (an overlong name is no file)
         raise InputError(
-            f"--footprint {wanted} is neither a file nor a layer of the input, which has "
+            f"--footprint {public_name(wanted)} is neither a file nor a layer of the input, which has "
             f"{listing(list(dict.fromkeys(next(iter(held.values())))), 15)}. Check the name."
         )
     place = locate(wanted)
@@ -186,7 +186,8 @@ def open_footprint(
         raise InputError(
             str(error).replace("The mask", "The footprint").replace("--mask", "--footprint")
         ) from None
-    return replace(laid, is_footprint=True, notes=(f"Footprint: where {wanted} is neither 0 nor nodata.",))
+    note = f"Footprint: where {public_name(wanted)} is neither 0 nor nodata."
+    return replace(laid, is_footprint=True, notes=(note,))
 
 
 def layered_preset(mask: Mask) -> str | None:

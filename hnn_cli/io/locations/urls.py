@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import quote, unquote, urljoin, urlsplit, urlunsplit
 
-from hnn_cli.errors import InputError, without_secrets
+from hnn_cli.errors import InputError, public_name
 from hnn_cli.io.locations import Location, VirtualFile, attempt, copies, vsi
 from hnn_cli.io.locations.retries import RequestError, status_in
 
@@ -39,9 +39,9 @@ class Url(VirtualFile):
         except ValueError:
             is_valid = False
         if not is_valid:
-            shown = without_secrets(re.sub(r"//[^/]*@|\?.*", lambda cut: "//" * (cut[0][0] == "/"), address))
             raise InputError(
-                f"{shown} is not a URL that hnn reads. Give one that begins http://, https:// or s3://."
+                f"{public_name(address)} is not a URL that hnn reads. "
+                "Give one that begins http://, https:// or s3://."
             )
         names = [str(parts.hostname), *filter(None, unquote(parts.path).split("/"))]
         # Quoting also keeps GDAL from taking a part of the name for a dataset written in XML.
@@ -77,7 +77,7 @@ class Url(VirtualFile):
             tuple(f"{scheme}://" for scheme in _SCHEMES)
         ):
             raise InputError(
-                f"{self} names {reference.partition('?')[0]}, which is not an HTTP or S3 URL. "
+                f"{self} names {public_name(reference).partition('?')[0]}, which is not an HTTP or S3 URL. "
                 "A remote file may name only remote files."
             )
         if is_url(reference):

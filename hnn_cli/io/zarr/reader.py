@@ -21,6 +21,7 @@ from hnn_cli.io.guards import MAX_SIDE
 from hnn_cli.io.locations import Location, is_remote, name_of
 from hnn_cli.io.locations.copies import scratch_folder
 from hnn_cli.io.source import FileSource, Selection, Transfer
+from hnn_cli.io.stores import OWN_ARRAYS
 from hnn_cli.io.zarr.store import DIMENSIONS, dimension_names, nodata_of, open_store
 
 MOST_CHUNK_BYTES = 4 << 30
@@ -159,7 +160,7 @@ def _attributes(stored: Mapping[str, Any]) -> dict[str, Any]:
     found = {
         key: value
         for key, value in stored.items()
-        if key != DIMENSIONS and key[:1].isalpha() and "/" not in key
+        if key not in (DIMENSIONS, OWN_ARRAYS) and key[:1].isalpha() and "/" not in key
     }
     gdal = stored.get("_CRS")
     for system in (

@@ -12,6 +12,7 @@ from hnn_cli.cube import Source
 from hnn_cli.io.containers import netcdf_writer
 from hnn_cli.io.containers.netcdf import all_variables, open_netcdf
 from hnn_cli.io.spool import Content
+from hnn_cli.io.stores import OWN_ARRAYS
 from hnn_cli.io.zarr.reader import ZarrSource, is_in_skeleton
 from hnn_cli.io.zarr.store import DIMENSIONS
 
@@ -26,8 +27,9 @@ def write(path: Path, content: Content, like: Source | None) -> None:
         like = like.skeleton
     netcdf_writer.write(draft, content, like)
     with open_netcdf(draft) as file:
-        root = zarr.open_group(path, mode="w-", zarr_format=2, attributes=_attributes(file))
         variables = all_variables(file)
+        attributes = {**_attributes(file), OWN_ARRAYS: list(variables)}
+        root = zarr.open_group(path, mode="w-", zarr_format=2, attributes=attributes)
         for name, variable in variables.items():
             # Of the other cubes in a store, such as its masks, the skeleton has no values.
             original = beside.get(name)
