@@ -128,8 +128,7 @@ def twins(path):
     rows = []
     for clear, series, mask, scored, truth in twin_cases(path):
         ways = rivals(series, mask) | {"--no-screen": {"mask": mask, "screen": False}}
-        ways["--screen"] = {"mask": mask, "screen": True}
-        ways["--screen, no mask"] = {"screen": True}
+        ways |= {"hnn-plus": {"mask": mask}, "With no mask": {}}
         errors = {
             name: hnn_cli.decloud(series, **way)[..., scored].data - truth for name, way in ways.items()
         }
@@ -162,8 +161,8 @@ def unseen(path):
 @a_file
 @a_folder
 def check(path, cubes):
-    """The standard errors of `decloud --screen` against the true errors of what it replaces."""
-    options, rows = {"screen": True, "check": True, "details": True}, []
+    """The standard errors of `decloud` against the true errors of what it replaces."""
+    options, rows = {"check": True, "details": True}, []
     for clear, series, mask, scored, truth in twin_cases(path):
         rows.append({"Case": clear, **calibration(hnn_cli.decloud(series, mask, **options), truth, scored)})
     show(rows)
@@ -185,7 +184,7 @@ def cost(cubes):
         mask = masks[np.ix_(*(np.arange(side) * len(masks) // side for side in truth.shape[:2]))]
         errors = (hnn_cli.decloud(truth, mask, screen=screen) - truth for screen in (None, False))
         screened, plain = (10 * np.log10(np.square(error).mean((0, 1))).mean() for error in errors)
-        replaced = (hnn_cli.decloud(truth, screen=True) != truth).any(2).mean()
+        replaced = (hnn_cli.decloud(truth) != truth).any(2).mean()
         rows.append({"Series": name, "dB lost": screened - plain, "Percent replaced": 100 * replaced})
     show(rows, average=False)
 

@@ -134,14 +134,14 @@ def paper(folder, cubes):
 @main.command()
 @a_file
 @click.option("--side", default=500, show_default=True)
-@click.option("--max-memory", help="Also runs in tiles, and times only `decloud --screen`.")
+@click.option("--max-memory", help="Also runs in tiles, and times only `decloud`.")
 @click.pass_obj
 def year(folder, path, side, max_memory):
     """Four bands on 36 dates with their real masks, from GeoTIFFs to GeoTIFFs."""
     scene = xr.load_dataset(path, mask_and_scale=False).sel(time=slice("2019", None)).isel(time=slice(36))
     source, rows = write_scenes(folder / "scenes", scene, side), []
-    lines = ["decloud --method interpolate", "decloud --screen", "timeseries --every 10d"]
-    for line in [f"decloud --screen --max-memory {max_memory}"] if max_memory else lines:
+    lines = ["decloud --method interpolate", "decloud", "timeseries --every 10d"]
+    for line in [f"decloud --max-memory {max_memory}"] if max_memory else lines:
         seconds, peak = run(folder, *line.split(), source, "--qa", "s2-scl", output="output/")
         hours = seconds / 3600 * SENTINEL2_YEAR / (side * side * len(BANDS) * scene.time.size)
         rows.append(
@@ -178,7 +178,7 @@ def growth(folder, cubes, path, only):
 
     def dates(count):
         scenes = write_scenes(folder / f"{count}", scene.isel(time=slice(-count, None)), 300)
-        return "decloud", scenes, "--qa", "s2-scl", "--screen"
+        return "decloud", scenes, "--qa", "s2-scl"
 
     trials = {
         "inpaint, 100 to 1000 bands": (100, lambda bands: ("inpaint", sampled(folder, spectra(bands)))),

@@ -48,9 +48,9 @@ class ArrayMasks:
     def read(self, window: Window) -> Marks:
         values = self.values[window.within(self.part).slices]
         if self.rule:
-            return Marks(*qa.decode(values, self.rule))
+            return qa.decode(values, self.rule)
         cloud = (values == 0) | np.isnan(values) if self.invert else values != 0
-        return Marks(cloud, np.zeros((window.rows, window.cols, 1, 1), bool))
+        return Marks(cloud, *np.zeros((3, window.rows, window.cols, 1, 1), bool))
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,8 @@ def band_of(array: Any, name: str | None) -> Band:
     scaling = [array.attrs.get(key, plain) for key, plain in (("scale_factor", 1.0), ("add_offset", 0.0))]
     scale, offset = map(float, scaling) if np.ndim(scaling[0]) == np.ndim(scaling[1]) == 0 else (1.0, 0.0)
     applied = array.encoding.get("scale_factor", 1) != 1
-    return Band(name, scale, offset, product_scaling=(1.0, 0.0) if applied else None)
+    unit = str(array.attrs.get("units", "")) or None
+    return Band(name, scale, offset, unit=unit, product_scaling=(1.0, 0.0) if applied else None)
 
 
 def as_floats(cube: Any) -> Any:

@@ -29,7 +29,7 @@ _EXAMPLES = """\b
 Examples:
   hnn info cube.tif
   hnn inpaint cube.tif --sr 0.05
-  hnn decloud scenes/ --qa s2-scl --screen -o clear/
+  hnn decloud scenes/ --qa s2-scl -o clear/
   hnn timeseries scenes/ --every 10d --index ndvi -o ndvi.nc
   hnn denoise cube.mat -o clean.mat
 

@@ -40,12 +40,12 @@ decloud = _command(
     """Fill the cloudy pixels of a time series.
 
     IN is one cube with a date axis, or files, folders, globs or a CSV list of files and dates; for those,
-    -o is a folder. Clouds are missing entries, or what --mask or --qa marks. Clear pixels return bit for bit,
-    unless --screen finds cloud, haze or shadow in them.
+    -o is a folder. Clouds are missing entries, what --mask or --qa marks, and the cloud, haze and shadow that
+    the screen finds. All other pixels return bit for bit.
     """,
     """\b
 Examples:
-  hnn decloud scenes/ --qa s2-scl --screen -o clear/ --preview clear.png
+  hnn decloud scenes/ --qa s2-scl -o clear/ --preview clear.png
   hnn decloud images/ --mask masks/ --qa landsat-c2 --check
   hnn decloud series.nc --qa s2-scl --max-memory 4GB --resume
   hnn decloud clear.h5 --simulate cloud_masks.h5""",

@@ -9,7 +9,7 @@ from hnn_cli.core.noise_model import NoiseModel
 
 @dataclass(frozen=True)
 class Channels:
-    """One value for each channel."""
+    """Each array has one value for each channel, unless it says otherwise."""
 
     band: np.ndarray
     date: np.ndarray
@@ -19,6 +19,8 @@ class Channels:
     """Where it is known from a whole scene."""
     zero: np.ndarray | None = None
     """The scaled value of a stored 0, about which a sensor's gains act."""
+    screened: np.ndarray | None = None
+    """The (rows, cols, dates) pixels in which the screen found cloud. Their neighbours are doubtful."""
 
     @classmethod
     def of(cls, bands: int, days: np.ndarray) -> "Channels":
@@ -29,7 +31,7 @@ class Channels:
     def select(self, chosen: np.ndarray) -> "Channels":
         noise = None if self.noise is None else self.noise.select(chosen)
         zero = None if self.zero is None else self.zero[chosen]
-        return Channels(self.band[chosen], self.date[chosen], self.day[chosen], noise, zero)
+        return Channels(self.band[chosen], self.date[chosen], self.day[chosen], noise, zero, self.screened)
 
     @property
     def is_series(self) -> bool:

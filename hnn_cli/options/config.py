@@ -42,7 +42,7 @@ class Config:
     fill: bool = False
     float32: bool = False
     screen: bool | None = None
-    """True replaces suspect pixels, False trusts them, and None only keeps them out of the fit."""
+    """None leaves it to the method and the input: see `Goal.screens`."""
     path: Path | None = None
     """The YAML file, if there was one."""
 

@@ -62,6 +62,9 @@ class QaRule:
     cloud_classes: tuple[int, ...] = ()
     outside_bit: int | None = None
     outside_class: int | None = None
+    surface_bits: tuple[int | None, int | None] = (None, None)
+    """The bits that mark snow and water, which the screen takes as evidence."""
+    surface_classes: tuple[int | None, int | None] = (None, None)
     largest: int = 65535
     layers: tuple[str, ...] = ()
     """Patterns of the names in a mask with one layer a class. Each layer is one bit of the rule, in order."""
@@ -167,29 +170,33 @@ PRODUCTS = (
 
 QA_RULES = {
     "landsat-c2": QaRule(  # [EE]; shadow and snow are rated low or high.
-        ("qa_pixel",), cloud_bits=(1, 2, 3, 4), outside_bit=0, always_bits=((10,), (12,))
+        ("qa_pixel",), cloud_bits=(1, 2, 3, 4), outside_bit=0, surface_bits=(5, 7),
+        always_bits=((10,), (12,)),
     ),
     "landsat-c1-bqa": QaRule(  # [EE]; shadow and snow are rated low or high.
-        ("bqa",), cloud_bits=(4,), confidence_bits=(7, 11), outside_bit=0,
+        ("bqa",), cloud_bits=(4,), confidence_bits=(7, 11), outside_bit=0, surface_bits=(10, None),
         always_bits=((7,), (9,)), unused_bits=(13, 14, 15),
     ),
     "landsat-c1-pixel-qa": QaRule(  # [USGS]; a pixel has a class and a cloud confidence.
-        ("pixel_qa",), cloud_bits=(3, 5), confidence_bits=(8,), outside_bit=0,
+        ("pixel_qa",), cloud_bits=(3, 5), confidence_bits=(8,), outside_bit=0, surface_bits=(4, 2),
         always_bits=((1, 2, 3, 4, 5), (6, 7)), unused_bits=(11, 12, 13, 14, 15), never_medium=(8,),
         nodata=-9999,
     ),
-    "s2-scl": QaRule(("scl",), cloud_classes=(1, 3, 8, 9, 10), outside_class=0, largest=11),  # [EE]
+    "s2-scl": QaRule(  # [EE]
+        ("scl",), cloud_classes=(1, 3, 8, 9, 10), outside_class=0, surface_classes=(11, 6), largest=11
+    ),
     "s2-qa60": QaRule(("qa60",), cloud_bits=(10, 11), largest=4095, unused_bits=tuple(range(10))),  # [EE]
     "s2-msk-classi": QaRule(  # [ESA], and [EE] for the names of single layers.
         ("msk_classi(?:_b00|_opaque|_cirrus|_snow_ice)?",), cloud_bits=(0, 1), largest=7,
+        surface_bits=(2, None),
         layers=("opaque", "cirrus", "snow"), is_last_resort=True,
     ),
     "hls-fmask": QaRule(  # [EE]
-        ("fmask",), cloud_bits=(1, 2, 3), outside_class=255, largest=255, nodata=-9999
+        ("fmask",), cloud_bits=(1, 2, 3), outside_class=255, surface_bits=(4, 5), largest=255, nodata=-9999
     ),
     "theia-clm": QaRule(("clm",), cloud_bits=tuple(range(8)), largest=255, nodata=-10000),  # [THEIA]
     "planet-udm2": QaRule(  # [Planet]; the lowest bit of the last layer marks what was not imaged.
-        ("udm2",), cloud_bits=(2, 3, 4, 5), outside_bit=7, largest=255,
+        ("udm2",), cloud_bits=(2, 3, 4, 5), outside_bit=7, surface_bits=(1, None), largest=255,
         layers=("clear", "snow", "shadow", "light", "heavy", "cloud", "confidence", "udm1|unusable"),
     ),
 }  # fmt: skip

@@ -128,7 +128,7 @@ OPTIONS = (
            "Take these dates as wholly cloudy, and fill them.", adds_up=True, in_python=True),
     Option("screen", (*_SERIES, "info"), switch, "",
            "Replace the cloud, haze and shadow that the masks missed, or trust the masks.  "
-           "[default: timeseries replaces them; decloud keeps them out of the fit, and warns]",
+           "[default: on for reflectance and vegetation indices, with hnn-plus]",
            negatable=True, in_python=True),
     Option("footprint", _MASKED, text, "FILE|VAR",
            "Nonzero where the scene is, such as a sea mask. All else is outside."),

@@ -17,6 +17,7 @@ from hnn_cli.options.config import Config
 from hnn_cli.pipeline.request import Request
 from hnn_cli.report.preview import preview_bytes
 from hnn_cli.restoration.engine import tile_bytes
+from hnn_cli.restoration.goal import Goal
 
 DEFAULT_SHARE = 0.5
 
@@ -74,12 +75,11 @@ def limited(config: Config) -> Iterator[None]:
         yield
 
 
-def plan_tiling(request: Request, info: CubeInfo) -> Tiling:
+def plan_tiling(request: Request, goal: Goal, info: CubeInfo) -> Tiling:
     """The largest tiles that one process can restore within the limit, unless their size is given."""
     given, limit = request.config.max_memory, allowed_bytes(request)
     smallest = sized_tiling(info.rows, info.cols, request.tile_size or SMALLEST_TILE)
     side = smallest.size
-    goal = request.goal.aimed_at(info)
     program = PROGRAM_BYTES + _TORCH_BYTES * (goal.settings.device != "cpu")
     program += preview_bytes(info) if request.extras.preview else 0
 

@@ -56,11 +56,11 @@ class Run:
         self._scene = scene = opened.scene
         self._clouds = open_masks(config.simulate, scene.info, resample=True) if config.simulate else None
         scene.notes += self._clouds.notes if self._clouds else ()
-        target = self._goal.aimed_at(scene.info).target
-        self._written, self._reference = target.info if target else scene.info, None
+        aimed = self._goal.aimed_at(scene.info, scene.source.paths)
+        self._written, self._reference = aimed.target.info if aimed.target else scene.info, None
         if request.reference is not None:
             self._reference = open_matching(request.reference, self._written, config.scene)
-        self._tiling = plan_tiling(request, scene.info)
+        self._tiling = plan_tiling(request, aimed, scene.info)
 
         read = [path for source in (opened, self._clouds, self._reference) if source for path in source.paths]
         products = partial(Products, request, opened, tile_size=self._tiling.size, source=fingerprint(read))

@@ -52,7 +52,7 @@ class Summary(Account):
             "filled": int(self.filled.sum()),
             "left_empty": int(self.left_empty.sum()),
             "screened": int(survey.screened.sum()),
-            "replaced": int(survey.screened.sum()) * self.goal.replaces,
+            "replaced": int(survey.screened.sum()),
             "never_seen_pixels": survey.never_seen,
             "iterations": self.iterations,
             "converged": self.converged,
@@ -123,7 +123,7 @@ def dates_table(summary: Summary) -> Table:
         for index, date in enumerate(summary.info.dates)
     ]
     titles: dict[str, str | None] = {key: key.replace("_", " ").capitalize() for key in shares}
-    titles["screened"] = "Screened" if summary.goal.replaces else "Suspect" if summary.goal.screens else None
+    titles["screened"] = "Screened" if summary.goal.screens else None
     columns = [Column(key, title, ".1%") for key, title in titles.items()]
     return Table([Column("date", "Date"), *columns, Column("flag", "Flag" if flagged else None)], rows)
 

@@ -59,7 +59,7 @@ def assemble(feed: Feed, window: Window, job: TileJob, layers: Layers) -> Piece:
         part, kept = cropped(patch, rows), unchanged[rows]
         found = np.full(part.values.shape, np.nan, np.float32) if estimate is None else estimate[rows]
         missing = np.isnan(found)
-        if suspect is not None and job.goal.replaces:
+        if suspect is not None:
             kept = kept & ~suspect[rows]
         if missing.any():
             kept = kept | (missing & (part.observed | part.missing))

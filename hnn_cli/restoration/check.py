@@ -61,18 +61,17 @@ def check(
     model: SceneModel,
     seed: int = 0,
     on_step: OnStep = ignore_step,
-    kept: np.ndarray | None = None,
 ) -> tuple[Check, np.ndarray]:
     """The expected errors of `restore.fill`, summed and as a standard error for each entry that it fills.
 
     The standard error is NaN elsewhere, and where there was nothing to measure it on.
-    `values` stay as they are. Entries that are `kept` are no gaps, even if they are hidden from the fit.
+    `values` stay as they are.
     """
     from hnn_cli.restoration.calibration import ErrorModel, ground_classes
 
     cube = values.reshape(*values.shape[:2], -1)
     observed = np.isfinite(cube)
-    gaps = ~(observed if kept is None else kept.reshape(cube.shape))
+    gaps = ~observed
     if outside is not None:
         gaps &= ~np.broadcast_to(outside, values.shape).reshape(cube.shape)
     deviation = model.statistics.over_dates().deviation

@@ -123,7 +123,7 @@ class Result:
 def restore(feed: Feed, goal: Goal, tiling: Tiling, runner: Runner, store: TileStore | None = None) -> Result:
     """Tiles are joined only when all are done, so their order plays no part."""
     info, tiles, in_memory = feed.scene.info, tiling.tiles, TileStore()
-    goal = goal.aimed_at(info)
+    goal = goal.aimed_at(info, feed.scene.source.paths)
     if len(tiles) == 1 and not runner.apart:
         runner.listener.advance("Reading", 0)
         feed, store = replace(feed, held=feed.read(info.whole)), None
@@ -192,7 +192,7 @@ def tile_bytes(goal: Goal, info: CubeInfo, rows: int, cols: int) -> int:
     held = (max(info.dtype.itemsize, 4) + 3 + 8 * goal.check) * rows * cols * layers
     rim = 2 * screening.margin() if goal.screens else 0
     around = min(rows + rim, info.rows) * min(cols + rim, info.cols)
-    screen = screening.BYTES_AN_ENTRY * around * layers * goal.screens
+    screen = screening.bytes_a_pixel(info) * around * goal.screens
     new_entries = rows * cols * len(info.bands) * len(goal.target.asked) if goal.target else 0
     resample = held + 8 * rows * cols * layers + resampling.BYTES_AN_ENTRY * new_entries * (1 + goal.check)
     return max(screen, resample, held + working_bytes(goal.task, goal.settings, shape))
@@ -274,7 +274,7 @@ def _conclude(
     remarks.on_survey(survey, goal, listener)
     for suspicion in () if feed.noise else diagnosis.warnings():
         listener.warn(suspicion)
-    if goal.screens:
+    if goal.traits.series:
         remarks.on_screening(survey, info, goal, bool(suspects), listener)
     remarks.on_dates(survey, info, goal, listener)
 

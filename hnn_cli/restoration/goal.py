@@ -1,8 +1,11 @@
 """What the engine is asked to do, and how it speaks to its caller."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from hnn_cli.cube import CubeInfo
+from hnn_cli.cube.quantities import OPTICAL, quantities
 from hnn_cli.cube.target import Target
 from hnn_cli.errors import HnnWarning, InputError
 from hnn_cli.options.config import Config
@@ -33,6 +36,8 @@ class Goal:
     """If the user chose it."""
     target: Target | None = None
     """The new dates of a task that resamples, once the input is known."""
+    is_optical: bool = False
+    """Whether the input is known to hold reflectance or a vegetation index."""
 
     def __post_init__(self) -> None:
         if self.settings.traits.only_denoises and not self.traits.denoises:
@@ -42,8 +47,12 @@ class Goal:
         """How the output of such an input is stored."""
         return info.in_float32 if self.config.float32 else info
 
-    def aimed_at(self, info: CubeInfo) -> "Goal":
-        return replace(self, target=Target.of(info, self.config)) if self.traits.resamples else self
+    def aimed_at(self, info: CubeInfo, files: Sequence[Path] = ()) -> "Goal":
+        """Completes the goal with what follows from the input."""
+        if not self.traits.series:
+            return self
+        target = Target.of(info, self.config) if self.traits.resamples else None
+        return replace(self, target=target, is_optical=not OPTICAL.isdisjoint(quantities(info, files)))
 
     @property
     def traits(self) -> TaskTraits:
@@ -59,15 +68,13 @@ class Goal:
 
     @property
     def screens(self) -> bool:
-        """Whether suspect pixels are looked for, and kept out of the fit."""
-        return self.traits.series and (
-            self.replaces or (self.config.screen is None and self.settings.traits.screens)
-        )
+        """Whether the cloud, haze and shadow that the masks missed are found and replaced."""
+        return self.traits.series and (self.is_optical if self.may_screen else bool(self.config.screen))
 
     @property
-    def replaces(self) -> bool:
-        """Whether they are estimated like gaps."""
-        return self.traits.resamples if self.config.screen is None else self.config.screen
+    def may_screen(self) -> bool:
+        """Whether it is left to the input if the screen runs."""
+        return self.config.screen is None and self.settings.traits.screens and not self.simulates
 
     @property
     def simulates(self) -> bool:

@@ -90,23 +90,25 @@ def on_survey(survey: Survey, goal: Goal, listener: Listener) -> None:
 
 
 def on_screening(survey: Survey, info: CubeInfo, goal: Goal, judged: bool, listener: Listener) -> None:
+    if not goal.screens:
+        if goal.may_screen:
+            listener.note(
+                "The masks are taken as given, since nothing names the values as reflectance or a vegetation "
+                "index. If they are, --screen finds the clouds that the masks missed."
+            )
+        return
     if not judged:
-        say = listener.warn if goal.replaces else listener.note
-        say(TOO_FEW_DATES)
+        (listener.warn if goal.config.screen else listener.note)(TOO_FEW_DATES)
         return
     if not survey.screened.any():
         listener.note("Screening found no cloud, haze or shadow among the clear pixels.")
         return
     share, by_date = survey.screened.sum() / survey.observed.sum(), survey.screened.sum(0)
     worst = [step for step in np.argsort(-by_date, kind="stable")[:_WORST_DATES] if by_date[step]]
-    found = (
-        f"{share:{'.1%' if share >= 0.001 else '.4%'}} of the pixels marked clear look like cloud, haze or "
-        f"shadow, most on {_dates(info, worst)}"
+    listener.note(
+        f"Screening: {share:{'.1%' if share >= 0.001 else '.4%'}} of the pixels marked clear look like "
+        f"cloud, haze or shadow, most on {_dates(info, worst)}. They are replaced; --no-screen keeps them."
     )
-    if goal.replaces:
-        listener.note(f"Screening: {found}. They are replaced.")
-    else:
-        listener.warn(f"{found}. They are kept out of the fit but returned unchanged; --screen replaces them")
 
 
 def on_dates(survey: Survey, info: CubeInfo, goal: Goal, listener: Listener) -> None:
@@ -176,14 +178,14 @@ def on_finish(account: Account, left_empty: int, seconds: float, output: str, li
     method = _method(goal.settings)
     if not account.solved:
         listener.note(f"Nothing to fill, so {output} is an unchanged copy (method {method}).")
-        if not (goal.simulates or to_fill or goal.replaces):
+        if not (goal.simulates or to_fill or goal.screens):
             listener.note("If gaps or clouds hold values, mark them with --mask, --qa or --nodata.")
         return
     _on_noise(account.noise, listener)
     if findings := account.findings:
         _on_faults(findings, listener)
     counts = f"filled {to_fill - left_empty} entries, left {left_empty} empty"
-    counts += f", replaced {account.survey.screened.sum()}" * goal.replaces
+    counts += f", replaced {account.survey.screened.sum()}" * goal.screens
     done = ", ".join([goal.traits.label] * goal.traits.denoises + [counts] * goal.fills)
     steps = f"{counted(account.iterations, 'iteration')}, " * bool(account.iterations)
     listener.note(f"Method {method}: {done} ({steps}{seconds:.1f} s)")

@@ -32,6 +32,8 @@ class SceneModel:
     bad_bands: tuple[int, ...] = ()
     noise: NoiseModel | None = None
     """Over all channels, in the data's units."""
+    screened: np.ndarray | None = None
+    """Of one tile: the (rows, cols, dates) pixels that the screen found."""
 
     @property
     def day_numbers(self) -> np.ndarray:
@@ -40,7 +42,7 @@ class SceneModel:
     @property
     def channels(self) -> Channels:
         channels = Channels.of(len(self.statistics.count), self.day_numbers)
-        return replace(channels, noise=self.noise)
+        return replace(channels, noise=self.noise, screened=self.screened)
 
     @property
     def informative(self) -> np.ndarray:

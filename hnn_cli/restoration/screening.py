@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hnn_cli.core.backend import by_strips, one_blas_thread, open_backend
+from hnn_cli.core.backend import by_strips, open_backend
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.bands import wavelengths_nm
+from hnn_cli.cube.quantities import Quantity, quantities
 from hnn_cli.restoration.restore import spaced
 from hnn_cli.restoration.survey import days_of
 from hnn_cli.scene.feed import Feed, cropped
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
     from hnn_cli.core.screen import Calibration
 
 TOO_FEW_DATES = "Screening: too few dates to judge, so the mask is trusted."
-BYTES_AN_ENTRY = 28
-"""A window as read, its masks and its floats, and the screen's own arrays: 25 were measured on four bands."""
+_BYTES_AN_ENTRY, _BYTES_A_DATE, _BYTES_A_PIXEL = 16, 36, 400
+"""For each pixel: the window as read with its masks and floats, the references, and the network's layers."""
 
 _MOST_PIXELS, _FEWEST_PIXELS = 20_000, 2_000
 _MOST_ENTRIES = 2**22
@@ -58,7 +59,12 @@ def margin() -> int:
     """How far around a window the screen looks."""
     from hnn_cli.core import screen
 
-    return screen.MARGIN
+    return screen.MARGIN + screen.GRID
+
+
+def bytes_a_pixel(info: CubeInfo) -> int:
+    """Returns the most memory that screening takes for each pixel of a window and its margin."""
+    return (_BYTES_AN_ENTRY * len(info.bands) + _BYTES_A_DATE) * len(info.dates) + _BYTES_A_PIXEL
 
 
 def on_lattice(feed: Feed, window: Window) -> Part:
@@ -74,10 +80,12 @@ def calibrate(feed: Feed, parts: Iterable[Part]) -> "Calibration | None":
     sample = Lattice(info).sample(parts)
     if not len(sample):
         return None
-    sample[:, [band.bad for band in info.bands]] = np.nan
+    found = quantities(info, feed.scene.source.paths)
+    best = next(quantity for quantity in (*Quantity, None) if quantity in found)
+    sample[:, [band.bad or own is not best for band, own in zip(info.bands, found, strict=True)]] = np.nan
     days = spaced(days_of(info.dates, info.calendar), len(info.dates))
-    with one_blas_thread():
-        return screen.calibrate(sample, days, wavelengths_nm(info))
+    falls = None if best is None else best is not Quantity.REFLECTANCE
+    return screen.calibrate(sample, days, wavelengths_nm(info), falls)
 
 
 def trusted_values(feed: Feed, patch: Patch, suspect: np.ndarray | None, threads: int | None) -> np.ndarray:
@@ -96,16 +104,20 @@ def read_screened(
     feed: Feed, window: Window, calibration: "Calibration | None", threads: int | None
 ) -> tuple[Patch, np.ndarray, np.ndarray | None]:
     """The window as read, as a method sees it, and its (rows, cols, dates) suspects if it is screened."""
-    around = window.grown(margin() if calibration else 0, feed.scene.info.whole)
-    patch, inner = feed.read(around), window.within(around)
-    values = trusted_values(feed, patch, None, threads)
     if calibration is None:
-        return patch, values, None
+        patch = feed.read(window)
+        return patch, trusted_values(feed, patch, None, threads), None
     from hnn_cli.core import screen
 
-    cloudy = np.asarray(~(patch.observed.any(2) | patch.outside.all(2)))
+    around = window.grown(screen.MARGIN, feed.scene.info.whole)
+    up, left = around.top % screen.GRID, around.left % screen.GRID
+    around = Window(around.top - up, around.left - left, around.rows + up, around.cols + left)
+    patch, inner = feed.read(around), window.within(around)
+    values = trusted_values(feed, patch, None, threads)
+    masked = np.asarray(~(patch.observed[:, :, calibration.bands[0]] | patch.outside.all(2)))
+    snow, water = (np.broadcast_to(marks[:, :, 0], masked.shape) for marks in (patch.snow, patch.water))
     with open_backend("cpu", threads) as backend:
-        suspect = screen.find_suspects(values, cloudy, calibration, backend)[inner.slices]
+        suspect = screen.find_clouds(values, masked, (snow, water), calibration, backend)[inner.slices]
     values = values[inner.slices]
     np.copyto(values, np.nan, where=suspect[:, :, None])
     return cropped(patch, inner.slices), values, suspect

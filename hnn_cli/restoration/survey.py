@@ -34,7 +34,7 @@ class Survey:
     """Pixels inside the footprint that are missing in every band and date."""
 
     screened: np.ndarray
-    """Observed entries that the screen keeps out of the fit, and out of the statistics."""
+    """Observed entries that the screen replaces. They are left out of the statistics."""
 
     @classmethod
     def of(
@@ -67,7 +67,7 @@ class Survey:
 
     def unseen_dates(self, goal: Goal) -> list[int]:
         """Those with entries to estimate, but no clear pixel."""
-        wanted = self.to_fill * goal.fills + self.screened * goal.replaces
+        wanted = self.to_fill * goal.fills + self.screened
         return np.flatnonzero(~self.trusted.any(0) & wanted.any(0)).tolist()
 
     @property

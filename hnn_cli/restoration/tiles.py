@@ -1,7 +1,7 @@
 """Restores one tile. The same code serves a whole small cube, a worker of a cluster and the Python API."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -58,14 +58,16 @@ class TileJob:
     ) -> TileResult:
         """`values` are float32, NaN where not observed or suspect, and may be overwritten."""
         trusted = observed if suspect is None else observed & ~suspect
-        kept = trusted if self.goal.replaces else observed
-        result = (
-            self._solve(values, kept, outside, on_step) if self._has_work(kept, outside) else TileResult()
+        model, result = (
+            replace(self.model, screened=None if suspect is None else suspect[:, :, 0]),
+            TileResult(),
         )
+        if self._has_work(trusted, outside):
+            result = self._solve(values, trusted, outside, model, on_step)
         if self.goal.origins:
             origins = restore.origins(trusted, outside, result.layers.get(ESTIMATE, values))
             if suspect is not None:
-                replaced = (origins != Origin.EMPTY) & self.goal.replaces
+                replaced = origins != Origin.EMPTY
                 np.copyto(origins, replaced * np.uint8(Origin.SCREENED), where=observed & suspect)
             result.layers[ORIGINS] = origins
         return result
@@ -84,23 +86,21 @@ class TileJob:
         return self.goal.fills and not complete[self.model.statistics.count.any(1)].all()
 
     def _solve(
-        self, values: np.ndarray, observed: np.ndarray, outside: np.ndarray, on_step: OnStep
+        self,
+        values: np.ndarray,
+        observed: np.ndarray,
+        outside: np.ndarray,
+        model: SceneModel,
+        on_step: OnStep,
     ) -> TileResult:
         goal, check, layers = self.goal, None, {}
         if goal.check:
             check, layers[UNCERTAINTY] = trust.check(
-                goal.task,
-                values,
-                outside,
-                goal.settings,
-                self.model,
-                goal.config.seed,
-                on_step,
-                kept=observed,
+                goal.task, values, outside, goal.settings, model, goal.config.seed, on_step
             )
             if not goal.uncertainty:
                 del layers[UNCERTAINTY]
-        restored = restore.fill(goal.task, values, outside, goal.settings, self.model, on_step)
+        restored = restore.fill(goal.task, values, outside, goal.settings, model, on_step)
         if self.floor is not None and goal.fills:
             np.maximum(
                 restored.values, self.floor, out=restored.values, where=not goal.traits.denoises or ~observed

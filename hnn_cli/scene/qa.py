@@ -8,6 +8,7 @@ from hnn_cli.cube.labels import listing
 from hnn_cli.errors import InputError
 from hnn_cli.options.providers import QA_RULES, QaRule
 from hnn_cli.options.scene import SceneOptions
+from hnn_cli.scene.scene import Marks
 
 _PLAIN_VALUES = (0, 1, 2, 255)
 # In these every value but 0 is cloud, so they also work as plain masks.
@@ -25,8 +26,8 @@ def rule_for(preset: str | None, options: SceneOptions) -> QaRule | None:
     return rule
 
 
-def decode(values: np.ndarray, rule: QaRule) -> tuple[np.ndarray, np.ndarray]:
-    """Cloud and outside. A band exported as floats has NaN where it says nothing, which is outside."""
+def decode(values: np.ndarray, rule: QaRule) -> Marks:
+    """Reads the classes of a quality band. One exported as floats has NaN where it is outside."""
     outside = np.zeros(values.shape, bool)
     if values.dtype.kind == "f":
         outside = ~(np.abs(values) < 2**62)
@@ -37,6 +38,10 @@ def decode(values: np.ndarray, rule: QaRule) -> tuple[np.ndarray, np.ndarray]:
         ones = (1 << width) - 1
         return (bits >> lowest) & ones == ones
 
+    def of_class(bit: int | None, value: int | None) -> np.ndarray:
+        marked = np.zeros(values.shape, bool) if bit is None else field(bit)
+        return marked if value is None else values == value
+
     cloud = np.zeros(values.shape, bool)
     for marked in (
         *(field(bit) for bit in rule.cloud_bits),
@@ -44,11 +49,8 @@ def decode(values: np.ndarray, rule: QaRule) -> tuple[np.ndarray, np.ndarray]:
         *(values == value for value in rule.cloud_classes),
     ):
         cloud |= marked
-    if rule.outside_bit is not None:
-        outside |= field(rule.outside_bit)
-    if rule.outside_class is not None:
-        outside |= values == rule.outside_class
-    return cloud & ~outside, outside
+    outside |= of_class(rule.outside_bit, rule.outside_class)
+    return Marks(cloud & ~outside, outside, *map(of_class, rule.surface_bits, rule.surface_classes))
 
 
 def zero_is_clear(rule: QaRule | None) -> bool:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class Patch:
     """Where the input holds no value. Under a cloud it holds one, which is not observed."""
     excluded: np.ndarray
     """The part of `outside` that the user's area or footprint leaves out, or that no file covers."""
+    snow: np.ndarray
+    """As the quality band has it, like `water`. Both broadcast to the values."""
+    water: np.ndarray
 
     @property
     def seen(self) -> Block:
@@ -43,12 +46,13 @@ class Patch:
         return Block(self.values, ~self.observed)
 
 
-@dataclass(frozen=True)
-class Marks:
-    """Both broadcast to (rows, cols, bands, dates)."""
+class Marks(NamedTuple):
+    """What the masks say of a window. Each broadcasts to (rows, cols, bands, dates)."""
 
     cloud: np.ndarray
     outside: np.ndarray
+    snow: np.ndarray
+    water: np.ndarray
 
 
 class Masks(Protocol):
@@ -113,10 +117,9 @@ class Scene:
             outside = excluded = nowhere
         if self._beyond and (beyond := self._beyond(around)) is not None:
             outside, hidden, excluded = outside | beyond, hidden | beyond, excluded | beyond
-        inner = window.within(around).slices
-        return Patch(
-            block.values[inner], ~hidden[inner], outside[inner], block.missing[inner], excluded[inner]
-        )
+        inner, surface = window.within(around).slices, (marks.snow, marks.water) if marks else (nowhere,) * 2
+        layers = outside, block.missing, excluded, *surface
+        return Patch(block.values[inner], ~hidden[inner], *(layer[inner] for layer in layers))
 
     def blanks(self, window: Window) -> Blanks:
         """What the `outside_map` needs to know of a window."""

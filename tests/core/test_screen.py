@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from hnn_cli.core import screen
 from hnn_cli.core.backend import Backend
+from hnn_cli.core.screen import network
 
 FOREST, SOIL = np.array([0.02, 0.05, 0.03, 0.4]), np.array([0.08, 0.12, 0.16, 0.28])
 WAVELENGTHS = np.array([490.0, 560, 665, 840])
@@ -40,8 +41,9 @@ def suspects(series, mask=None, wavelengths=None, days=None, window=np.s_[:, :])
     values = np.where(mask[:, :, None], np.float32("nan"), series).astype(np.float32)
     days = np.arange(dates) * 5.0 if days is None else days
     wavelengths = np.full(bands, np.nan) if wavelengths is None else wavelengths
-    calibration = screen.calibrate(values.reshape(-1, bands, dates), days, wavelengths)
-    return calibration and screen.find_suspects(values[window], mask[window], calibration, Backend())
+    falls = None if bands == 1 else False
+    calibration = screen.calibrate(values.reshape(-1, bands, dates), days, wavelengths, falls)
+    return calibration and screen.find_clouds(values[window], mask[window], (), calibration, Backend())
 
 
 @pytest.fixture
@@ -94,6 +96,69 @@ def test_a_lasting_change_is_no_cloud(first, after):
     series = countryside()
     series[20:60, 30:70, :, first:] = after[:, None]
     assert suspects(series).mean() < 0.002
+
+
+@pytest.mark.parametrize("wavelengths", [WAVELENGTHS, None])
+@pytest.mark.parametrize("dates", [[5], [0], [9], [4, 5]])
+def test_a_flood_is_no_shadow(dates, wavelengths):
+    series = countryside()
+    height = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(96, 96)), 7)
+    flooded = height < np.quantile(height, 0.25)
+    for date in dates:
+        series[flooded, :, date] = [0.045, 0.06, 0.045, 0.025]
+    assert suspects(series, wavelengths=wavelengths)[flooded][:, dates].mean() < 0.05
+
+
+def test_a_burn_on_the_last_date_is_no_shadow():
+    series, burnt = countryside(), disc(44, 50, 24)
+    series[burnt, :, -1] *= np.float32([1, 0.85, 1, 0.35])
+    assert suspects(series, wavelengths=WAVELENGTHS)[burnt, -1].mean() < 0.05
+
+
+@pytest.mark.parametrize("dates", [[5], [3, 4, 5, 6], [8, 9]])
+def test_snow_in_the_clearings_is_no_cloud(dates):
+    series = countryside()
+    bare = np.clip((series[:, :, 2:3, 0] - FOREST[2]) / (SOIL[2] - FOREST[2]), 0, 1)
+    for date in dates:
+        series[..., date] += (0.08 + 0.9 * bare) * (np.float32([0.85, 0.84, 0.82, 0.74]) - series[..., date])
+    assert suspects(series, wavelengths=WAVELENGTHS)[..., dates].mean() < 0.05
+
+
+@pytest.mark.parametrize("first", [3, 7])
+def test_a_step_in_level_is_no_haze(first):
+    series = countryside()
+    series[..., first:] += 0.1
+    assert suspects(series, wavelengths=WAVELENGTHS).mean() < 0.002
+
+
+def test_wild_values_and_a_false_mask_do_not_move_the_verdict(cloudy):
+    series, rng = cloudy[0], np.random.default_rng(4)
+    usual, wild = suspects(series, wavelengths=WAVELENGTHS), series.copy()
+    wild[rng.random(wild.shape) < 2e-5] = 6.5
+    mask = np.zeros(usual.shape, bool)
+    mask[40:50, 80:90] = rng.random(DATES) < 0.5
+    assert (suspects(wild, wavelengths=WAVELENGTHS) != usual).mean((0, 1)).max() < 0.02
+    assert (suspects(series, mask, WAVELENGTHS) != usual).mean((0, 1)).max() < 0.02
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_verdict_on_a_date_hardly_depends_on_which_others_there_are(cloudy, seed):
+    kept = np.sort([4, *np.random.default_rng(seed).choice([0, 1, 2, 3, 5, 6, 7, 8, 9], 5, replace=False)])
+    among_few = suspects(cloudy[0][..., kept], wavelengths=WAVELENGTHS, days=5.0 * kept)
+    assert (among_few != suspects(cloudy[0], wavelengths=WAVELENGTHS)[..., kept]).mean((0, 1)).max() < 0.05
+
+
+@pytest.mark.parametrize("layer", network.LAYERS)
+def test_each_layer_is_a_correlation_with_the_border_repeated(layer):
+    rng, (inputs, outputs, side) = np.random.default_rng(0), network.LAYERS[layer]
+    weights = {name: rng.normal(size=(o, i * s * s + 1)) for name, (i, o, s) in network.LAYERS.items()}
+    images = rng.normal(size=(inputs, 70, 45)).astype(np.float32)
+    kernels, biases = weights[layer][:, :-1].reshape(outputs, inputs, side, side), weights[layer][:, -1]
+    expected = [
+        bias + sum(ndimage.correlate(*pair, mode="nearest") for pair in zip(images, own, strict=True))
+        for own, bias in zip(kernels, biases, strict=True)
+    ]
+    np.testing.assert_allclose(network.Network(weights).convolve(layer, images), expected, atol=1e-3)
 
 
 def test_a_hazy_date_is_dropped_whole():

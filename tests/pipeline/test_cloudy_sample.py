@@ -18,7 +18,7 @@ def bands(path):
 @pytest.mark.parametrize("qa", ["s2-scl", "none"])
 def test_every_date_comes_out_green_and_clear_dates_stay(qa, tmp_path):
     source, target = SAMPLES / "sentinel2_cloudy.nc", tmp_path / "clear.nc"
-    assert main(["decloud", str(source), "--qa", qa, "--screen", "-o", str(target), "--quiet"]) == 0
+    assert main(["decloud", str(source), "--qa", qa, "-o", str(target), "--quiet"]) == 0
     blue, red, infrared = bands(target)
     assert (blue > 0.1).mean((1, 2)).max() < 0.01
     assert ((infrared - red) / (infrared + red)).mean((1, 2)).min() > 0.78

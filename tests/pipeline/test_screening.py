@@ -1,4 +1,4 @@
-"""The three modes of screening. How well the screen sees is tested with its numerics."""
+"""When the screen runs, and what becomes of its finds. How well it sees is tested with its numerics."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ import pytest
 
 import hnn_cli
 from hnn_cli import HnnWarning
-from hnn_cli.core.screen import rules
+from hnn_cli.core.screen import classify
 
 MISSED, MASKED = np.s_[8:22, 10:26, :, 3], np.s_[30:44, 20:40, :, 3]
 
@@ -28,21 +28,18 @@ def series(clean, save):
     return series
 
 
-def test_by_default_suspects_return_unchanged_but_do_not_inform_the_fit(hnn, save, load, series):
-    done = hnn("decloud a.h5 -o b.h5 --filled-mask m.h5 --uncertainty u.h5 --json").json
+def test_no_screen_returns_all_outside_the_mask_bit_for_bit(hnn, load, series):
+    done = hnn("decloud a.h5 -o b.h5 --no-screen --filled-mask m.h5 --uncertainty u.h5 --json").json
     gaps = np.isnan(series)
     assert np.array_equal(load("b.h5")[~gaps], series[~gaps]) and np.array_equal(load("m.h5"), gaps)
     assert np.array_equal(np.isfinite(load("u.h5")), gaps)
-    assert done["screened"] >= series[MISSED].size and done["replaced"] == 0
-    share = f"{done['screened'] / (~gaps).sum():.1%}"
-    assert [text for text in done["warnings"] if share in text and "--screen" in text]
-    assert hnn("decloud a.h5 -o c.h5 --screen").code == 0
-    assert np.array_equal(load("b.h5")[gaps], load("c.h5")[gaps])
+    assert done["screened"] == done["replaced"] == 0
 
 
-def test_screen_replaces_them_and_says_so_everywhere(hnn, load, clean, series):
+@pytest.mark.parametrize("flag", ["", "--screen"])
+def test_missed_cloud_is_replaced_and_the_run_says_so_everywhere(hnn, load, clean, series, flag):
     done = hnn(
-        "decloud a.h5 -o b.h5 --screen --filled-mask m.h5 --uncertainty u.h5 --preview p.png --json"
+        f"decloud a.h5 -o b.h5 {flag} --filled-mask m.h5 --uncertainty u.h5 --preview p.png --json"
     ).json
     restored, codes = load("b.h5"), load("m.h5")
     assert (codes[MISSED] == 4).all() and (codes[MASKED] == 1).all() and (codes == 4).mean() < 0.1
@@ -73,10 +70,11 @@ def test_other_methods_are_screened_only_on_request(hnn, load, series, line, scr
 def test_it_needs_no_mask_and_tiles_see_the_same_pixels(hnn, save, load, clean):
     clean[MISSED] = 0.9
     save("a.h5", clean)
-    assert "unchanged copy" in hnn("decloud a.h5 -o b.h5").err and np.array_equal(load("b.h5"), clean)
-    whole = hnn_cli.decloud(clean, screen=True, details=True)
+    assert "unchanged copy" in hnn("decloud a.h5 -o b.h5 --no-screen").err
+    assert np.array_equal(load("b.h5"), clean)
+    whole = hnn_cli.decloud(clean, details=True)
     assert whole.values.max() < 0.5
-    assert hnn("decloud a.h5 -o c.h5 --screen --tile-size 32 --filled-mask m.h5").code == 0
+    assert hnn("decloud a.h5 -o c.h5 --tile-size 32 --filled-mask m.h5").code == 0
     assert np.array_equal(load("m.h5") == 4, whole.filled_mask == 4)
 
 
@@ -86,6 +84,41 @@ def test_simulated_clouds_are_screened_alike(hnn, save, load, clean, series):
     assert hnn("decloud a.h5 -o b.h5 --screen").code == 0
     assert hnn("decloud clear.h5 -o c.h5 --screen --simulate clouds.h5").code == 0
     assert np.array_equal(load("b.h5"), load("c.h5"))
+    assert hnn("decloud clear.h5 -o d.h5 --simulate clouds.h5 --json").json["screened"] == 0
+
+
+@pytest.mark.parametrize(
+    ("names", "attributes", "screens"),
+    [
+        (["B2", "B4", "B8"], {}, True),
+        (["first", "second", "third"], {}, True),
+        (["red"], {}, True),
+        (["surface_reflectance"], {}, True),
+        (["NDVI"], {}, True),
+        (["_250m_16_days_EVI"], {}, True),
+        (["values"], {}, False),
+        (["LST_Day_1km"], {}, False),
+        (["analysed_sst"], {"units": "kelvin"}, False),
+        (["day", "night"], {"units": "K"}, False),
+        (["VV", "VH"], {}, False),
+        (["NDWI"], {}, False),
+    ],
+)
+def test_by_default_only_reflectance_and_vegetation_indices_are_screened(
+    hnn, clean, names, attributes, screens
+):
+    xarray = pytest.importorskip("xarray")
+    is_index = names[0].endswith("VI")
+    values = clean + 0.5 * is_index
+    values[MISSED], values[MASKED] = 0.02 if is_index else 0.9, np.nan
+    bands = {name: (("y", "x", "time"), values[:, :, band], attributes) for band, name in enumerate(names)}
+    dataset = xarray.Dataset(bands, {"time": np.arange("2024-05-01", "2024-06-10", 5, "datetime64[D]")})
+    dataset.to_netcdf("a.nc")
+    done = hnn(f"decloud a.nc --var {','.join(names)} -o b.nc --json").json
+    for restored in xarray.load_dataset("b.nc"), hnn_cli.decloud(dataset):
+        error = np.abs(restored[names[0]].to_numpy() - values[:, :, 0])[8:22, 10:26, 3]
+        assert error.min() > 0.3 if screens else not error.any()
+    assert bool(done["screened"]) == screens
 
 
 def test_with_too_few_dates_the_mask_is_trusted(series):
@@ -104,15 +137,15 @@ def test_no_fill_is_negative_in_a_band_that_never_is(scene, offset):
     assert restored[:, :, :2].min() >= 0 and restored[:, :, 2][gaps[:, :, 2]].min() < -400
 
 
-def test_a_new_rule_reaches_the_command_and_the_api(hnn, save, load, clean, monkeypatch):
-    def corner(evidence, found):
-        found = found.copy()
-        found[5, :4, :4] = True  # a date's cells of 2 × 2 pixels
-        return found
+def test_a_verdict_on_cells_reaches_the_command_and_the_api(hnn, save, load, clean, monkeypatch):
+    def corner(cells, backend):
+        odds = np.full(cells.seen.shape, -9, np.float32)
+        odds[5, :4, :4] = 9  # a date's cells of 2 × 2 pixels
+        return odds
 
     save("a.h5", clean)
     assert hnn("decloud a.h5 -o b.h5 --screen --json").json["screened"] == 0
-    monkeypatch.setattr(rules, "RULES", (*rules.RULES, corner))
+    monkeypatch.setattr(classify, "cell_odds", corner)
     expected = np.zeros(clean.shape, np.uint8)
     expected[:8, :8, :, 5] = 4
     assert hnn("decloud a.h5 -o c.h5 --screen --filled-mask m.h5").code == 0

@@ -123,7 +123,7 @@ def test_no_band_and_no_scale_is_guessed(truth):
 
 def test_the_layers_tell_how_far_each_value_is_from_an_observation(hnn, dataset):
     line = "timeseries a.nc --at 2024-02-25,2024-02-27,2024-03-15 --distance d.nc --filled-mask m.nc"
-    done = hnn(f"{line} --index ndvi --uncertainty u.nc --json {PLAIN}").json
+    done = hnn(f"{line} --index ndvi --uncertainty u.nc --json {PLAIN} --screen").json
     distance, codes = xarray.load_dataset("d.nc").days_to_observation, xarray.load_dataset("m.nc").ndvi
     marked, missed, clear = (np.s_[:, row, col] for row, col in ((10, 10), (30, 26), (0, 35)))
     assert [distance[place].values.tolist() for place in (marked, missed, clear)] == [

@@ -35,12 +35,30 @@ VALUES = {
 @pytest.mark.parametrize("preset", QA_RULES)
 def test_presets_follow_the_tables(preset, dtype):
     for values, meaning in zip(VALUES[preset], [(False, False), (True, False), (False, True)], strict=True):
-        cloud, outside = decode(np.array(values, "uint16").astype(dtype), QA_RULES[preset])
+        cloud, outside, *_ = decode(np.array(values, "uint16").astype(dtype), QA_RULES[preset])
         assert list(zip(cloud, outside, strict=True)) == [meaning] * len(values)
 
 
+@pytest.mark.parametrize(
+    ("preset", "land", "snow", "water"),
+    [
+        ("landsat-c2", 21824, 30048, 21952),
+        ("landsat-c1-bqa", 2720, 3744, None),
+        ("landsat-c1-pixel-qa", 322, 336, 324),
+        ("s2-scl", 4, 11, 6),
+        ("hls-fmask", 64, 80, 96),
+        ("s2-msk-classi", 0, 4, None),
+        ("planet-udm2", 1, 2, None),
+    ],
+)
+def test_snow_and_water_follow_the_tables(preset, land, snow, water):
+    marks = decode(np.array([land, snow, water or land], "uint16"), QA_RULES[preset])
+    assert marks.snow.tolist() == [False, True, False]
+    assert marks.water.tolist() == [False, False, water is not None]
+
+
 def test_nan_in_a_quality_band_is_outside():
-    cloud, outside = decode(np.array([np.nan, 9, 4]), QA_RULES["s2-scl"])
+    cloud, outside, *_ = decode(np.array([np.nan, 9, 4]), QA_RULES["s2-scl"])
     assert (cloud.tolist(), outside.tolist()) == ([False, True, False], [True, False, False])
 
 

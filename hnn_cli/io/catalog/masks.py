@@ -83,20 +83,21 @@ class Clouds:
         bands = max(len(layer.source.info.bands) for layer in self.layers)
         dates = self.dates if any(layer.steps for layer in self.layers) else 1
         # With the dates slowest in memory, each layer is added in one run.
-        cloud, outside = np.moveaxis(np.zeros((2, dates, window.rows, window.cols, bands), bool), 1, -1)
+        shape = len(Marks._fields), dates, window.rows, window.cols, bands
+        joined = np.moveaxis(np.zeros(shape, bool), 1, -1)
 
         def decoded(layer: Layer) -> tuple[np.ndarray, ...]:
             return self._decode(layer.placement.read(layer.source, window), layer.rule)
 
         files = (layer.source.paths[0] for layer in self.layers)
         for layer, marks in zip(self.layers, for_each_file(decoded, self.layers, files), strict=True):
-            for target, marked in zip((cloud, outside), marks, strict=False):
+            for target, marked in zip(joined, marks, strict=False):
                 if layer.steps is None or layer.steps == list(range(dates)):
                     target |= marked
                 else:
                     for own, step in enumerate(layer.steps):
                         target[..., step] |= marked[..., own]
-        return Marks(np.ascontiguousarray(cloud), np.ascontiguousarray(outside))
+        return Marks(*map(np.ascontiguousarray, joined[:2]), *joined[2:])
 
     def _decode(self, block: Block, rule: QaRule | None) -> tuple[np.ndarray, ...]:
         # Masks are read raw, since they are often tagged with a nodata value that means clear.
@@ -104,9 +105,9 @@ class Clouds:
         if self.is_footprint:
             return np.zeros(values.shape, bool), block.missing | (values == 0)
         if rule:
-            cloud, outside = decode(values, rule)
+            marks = decode(values, rule)
             # Warping leaves a nodata value that is none of the provider's classes.
-            return cloud, outside | (block.missing & (values != 0) & ~cloud)
+            return marks._replace(outside=marks.outside | (block.missing & (values != 0) & ~marks.cloud))
         # NaN says nothing for the pixel, so it hides it either way round.
         return ((values == 0) | np.isnan(values) if self.invert else values != 0,)
 

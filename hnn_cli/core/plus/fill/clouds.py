@@ -10,6 +10,7 @@ from hnn_cli.core.channels import Channels
 from hnn_cli.core.interpolate import local_average, time_weights
 from hnn_cli.core.masks import put_rows
 from hnn_cli.core.plus.fill import annealing, regression, steering
+from hnn_cli.core.plus.fill.doubt import pixel_belief
 from hnn_cli.core.plus.fill.field import Field
 from hnn_cli.core.plus.fill.graph import EDGE_POWER, Graph
 from hnn_cli.core.plus.fill.groups import Group
@@ -99,7 +100,16 @@ class _Series:
         level = self.mean[span] @ in_time
         target = self.source.take(group.channels, 1) - level
         predictors = regression.Predictors(self.values[:, span], used, in_time, trust)
-        return regression.refill(target, group.gap, predictors, graphs, self.backend.alone()) + level
+        belief = self._belief(group)
+        return regression.refill(target, group.gap, belief, predictors, graphs, self.backend.alone()) + level
+
+    def _belief(self, group: Group) -> np.ndarray:
+        """Returns how far each pixel of a date is believed."""
+        if self.layout.screened is not None:
+            screened = self.layout.screened[..., self.layout.date[group.channels[0]]]
+            if screened.any():
+                return pixel_belief(screened, group.gap.reshape(self.shape))
+        return np.ones(len(group.gap), np.float32)
 
     def keep(self, group: Group, filled: np.ndarray | None, missing: np.ndarray) -> None:
         for own, block in zip(self.groups, pairwise(self.bounds), strict=True):

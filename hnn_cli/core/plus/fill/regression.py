@@ -42,6 +42,12 @@ WHITE_SHARPNESS = 2.45, 2.85
 FEW_PIXELS = 3001
 """Enough for a covariance. A prime, so that a stride does not follow the columns."""
 
+# Set on the development series that docs/screening.md names.
+DOUBT_IN_PATTERN = 0.5
+"""Haze spoils a pixel's level more than its pattern, so steps and the ridge take its weight to this power."""
+DOUBTED_LEVEL = 0.1
+"""A wholly doubted date gives half of its level to the fill if this share of it can still be believed."""
+
 
 @dataclass(frozen=True)
 class Predictors:
@@ -182,9 +188,21 @@ def _calm(misfit: np.ndarray, rim: np.ndarray) -> None:
 
 
 def refill(
-    target: np.ndarray, gap: np.ndarray, predictors: Predictors, graphs: list[Graph], backend: Backend
+    target: np.ndarray,
+    gap: np.ndarray,
+    belief: np.ndarray,
+    predictors: Predictors,
+    graphs: list[Graph],
+    backend: Backend,
 ) -> np.ndarray:
-    """The (pixels, bands) target in its gap. `graphs` are a `cascade` of the scene's edges."""
+    """Estimates a date in its gap, as (pixels of the gap, bands).
+
+    Args:
+        target: The date's (pixels, bands).
+        gap: Flags for the pixels to estimate.
+        belief: For each pixel, from 0 to 1: how far the target is believed there.
+        graphs: A `cascade` of the scene's edges.
+    """
     graph, share = graphs[0], np.count_nonzero(~gap) / np.count_nonzero(~gap | (predictors.observed > 0))
     features, reach = _Features(predictors, graph.shape, backend), graph.grown(graph.grown(gap))
     start, end = links = sample_links(~gap.reshape(graph.shape), MOST_LINKS)
@@ -192,9 +210,14 @@ def refill(
         (predictors.observed[ends] + LEAST_TRUST) ** 2 * np.where(reach[ends], RIM_TRUST, 1) for ends in links
     ]
     strength = graph.weights(start)[np.arange(len(start)), 2 * (end - start > 1)]
+    at_starts = belief[start]
+    by_step = np.minimum(*trust) * strength**EDGE_POWER * at_starts**DOUBT_IN_PATTERN
+    weights, mean_belief = (trust[0] * at_starts, by_step), float(at_starts.mean())
     coefficients, intercept = _fit(
-        features, target, predictors, links, (trust[0], np.minimum(*trust) * strength**EDGE_POWER), share
+        features, target, predictors, links, weights, share * mean_belief**DOUBT_IN_PATTERN
     )
+    believed = share * mean_belief
+    intercept *= believed / (believed + DOUBTED_LEVEL * (1 - mean_belief))
 
     needed = np.flatnonzero(reach)
     matrices = *np.split(coefficients, [len(predictors.used), -SIGMOIDS]), predictors.in_time
@@ -211,7 +234,6 @@ def refill(
     put_rows(misfit, needed[~inside], target.take(needed[~inside], 0) - predicted.compress(~inside, 0))
     image, rim = misfit.reshape(*graph.shape, -1), (reach & ~gap).reshape(graph.shape)
     _calm(image, rim)
-    spread_inward(
-        image, rim, gap.reshape(graph.shape), graphs, STIFFNESS, PULL * (2 + 1 / share) / 3, backend
-    )
+    pull = PULL * (2 + 1 / believed) / 3
+    spread_inward(image, rim, gap.reshape(graph.shape), graphs, STIFFNESS, pull, backend)
     return predicted.compress(inside, 0) + misfit.compress(gap, 0)

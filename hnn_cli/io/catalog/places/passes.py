@@ -129,8 +129,7 @@ class PassMasks:
         return self.parts.rule
 
     def read(self, window: Window) -> Marks:
-        marks = self.parts.read(window)
-        return Marks(*(self.passes.of_winners(window, layers) for layers in (marks.cloud, marks.outside)))
+        return Marks(*(self.passes.of_winners(window, layers) for layers in self.parts.read(window)))
 
 
 @dataclass(frozen=True)

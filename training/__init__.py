@@ -1,0 +1,1 @@
+"""Trains the cloud screen on simulated series. It needs no data: see docs/screening.md."""
