@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from hnn_cli.core import screen
 from hnn_cli.core.backend import Backend
-from hnn_cli.core.screen import network
+from hnn_cli.core.screen import network, weather
 
 FOREST, SOIL = np.array([0.02, 0.05, 0.03, 0.4]), np.array([0.08, 0.12, 0.16, 0.28])
 WAVELENGTHS = np.array([490.0, 560, 665, 840])
@@ -165,6 +165,12 @@ def test_a_hazy_date_is_dropped_whole():
     series = countryside()
     series[..., 6] += np.array([0.06, 0.05, 0.04, 0.02], np.float32)
     assert np.array_equal(suspects(series).mean((0, 1)), np.arange(DATES) == 6)
+
+
+def test_even_snow_on_an_even_field_is_no_veil():
+    added = np.broadcast_to(np.float32([0.7, 0.67, 0.35, 0.35])[:, None, None], (4, 32, 32))
+    seen = np.ones((32, 32), np.float32)
+    assert not weather.veil_odds(added, seen).any() and weather.veil_odds(added / 10, seen).all()
 
 
 def test_an_exact_mask_is_not_grown():

@@ -4,52 +4,43 @@ import numpy as np
 
 from hnn_cli.core.backend import Backend
 from hnn_cli.core.screen.calibration import Calibration
-from hnn_cli.core.screen.cells import Cells, repeated
-from hnn_cli.core.screen.features import Features, first_trust, trust_of, wide_mean
+from hnn_cli.core.screen.cells import MASKED, SEEN, Cells, repeated
+from hnn_cli.core.screen.features import Features, first_trust, trust_of
 from hnn_cli.core.screen.network import STRIDE, Network, trained_networks
+from hnn_cli.core.screen.weather import neighbourhood_odds, veil_odds
 
 MARGIN = 64
 """So many pixels around a window give nearly the answer of the whole scene."""
 GRID = 4 * STRIDE
 """A window whose corner lies on multiples of this shares the whole scene's cells and blocks."""
 
-# Set on the development series that docs/screening.md names.
-FIRST_PASS_SHARE = 0.4
-"""Of the log-odds. On real scenes the two networks err in different places, so their mean errs least."""
-CROWDED, CROWDING_ODDS = 0.3, 2.5
-"""Past this share of obscured cells around it, a cell's log-odds rise, by up to so much."""
-THRESHOLD = 0.0
 
-
-def classify(cells: Cells, trust: np.ndarray, network: Network, backend: Backend) -> np.ndarray:
-    """Returns the (dates, rows, cols) log-odds that each seen cell is obscured."""
-    features, odds = Features(cells, trust, backend), np.zeros(trust.shape, np.float32)
+def first_pass(cells: Cells, network: Network, backend: Backend) -> np.ndarray:
+    """Returns the (dates, rows, cols) log-odds that each seen cell is obscured, by blocks of 2 × 2 cells."""
+    coarse = cells.coarser()
+    features, odds = Features(coarse, first_trust(coarse), backend), np.zeros(coarse.seen.shape, np.float32)
 
     def judge(date: int) -> None:
         odds[date] = network.log_odds(*features.of(date), cells.traits)
 
     backend.map(judge, np.flatnonzero(cells.seen.any((1, 2))).tolist())
-    return odds
-
-
-def first_pass(cells: Cells, network: Network, backend: Backend) -> np.ndarray:
-    """Classifies blocks of 2 × 2 cells, and returns the log-odds of their cells."""
-    coarse = cells.coarser()
-    return repeated(classify(coarse, first_trust(coarse), network, backend), cells.seen.shape)
+    return repeated(odds, cells.seen.shape)
 
 
 def cell_odds(cells: Cells, backend: Backend) -> np.ndarray:
     """Joins both passes. The second compares each date with those that the first found clear."""
     first, second = trained_networks()
-    rough = first_pass(cells, first, backend)
-    odds = classify(cells, trust_of(rough, cells.seen), second, backend)
+    odds = first_pass(cells, first, backend)
+    features = Features(cells, trust_of(odds, cells.seen), backend)
 
-    def join(date: int) -> None:
-        odds[date] += FIRST_PASS_SHARE * (rough[date] - odds[date])
-        around = wide_mean(odds[date, None] > THRESHOLD, cells.seen[date].astype(np.float32))[0]
-        odds[date] += CROWDING_ODDS / (1 - CROWDED) * np.maximum(around - CROWDED, 0)
+    def judge(date: int) -> None:
+        seen, masked = cells.states[date, SEEN], cells.states[date, MASKED]
+        # On real scenes the two networks err in different places, so their mean errs least.
+        odds[date] = (odds[date] + second.log_odds(*features.of(date), cells.traits)) / 2
+        odds[date] += veil_odds(features.added_light(date), seen.astype(np.float32))
+        odds[date] += neighbourhood_odds(odds[date], seen, masked, features.references(date))
 
-    backend.map(join, np.flatnonzero(cells.seen.any((1, 2))).tolist())
+    backend.map(judge, np.flatnonzero(cells.seen.any((1, 2))).tolist())
     return odds
 
 
@@ -74,7 +65,7 @@ def find_clouds(
     cells = Cells.of(values, masked, surface, calibration, backend)
     odds = cell_odds(cells, backend)
     clearest = odds.min(0, where=cells.seen, initial=np.inf)
-    obscured = cells.seen & (odds > np.maximum(clearest, THRESHOLD))
+    obscured = cells.seen & (odds > np.maximum(clearest, 0))
     in_given_order = obscured[np.argsort(np.argsort(calibration.days, kind="stable"))]
     by_cell = np.ascontiguousarray(np.moveaxis(in_given_order, 0, 2))
     by_pixel = by_cell.repeat(2, 1).repeat(2, 0)[: len(values), : values.shape[1]]

@@ -112,6 +112,16 @@ class Features:
         fine[25:] = cells.states[date]
         return fine, self._texture(date, seen)
 
+    def added_light(self, date: int) -> np.ndarray:
+        """Returns by how much each band of a date exceeds the brighter of its two references."""
+        brighter = np.exp(self._sides[:, date, :_RECENCY].max(0)) - np.float32(LOG_OFFSET)
+        return self._cells.reflectance[date] - brighter
+
+    def references(self, date: int) -> tuple[np.ndarray, np.ndarray]:
+        """Returns how far a date's two references differ in log near infrared, and how recent both are."""
+        before, after = self._sides[:, date]
+        return np.abs(before[NIR] - after[NIR]), before[_RECENCY] * after[_RECENCY]
+
     def _texture(self, date: int, seen: np.ndarray) -> np.ndarray:
         """Compares the date's fine pattern with the references': cloud weakens it, snow strengthens it."""
         own, before, after = (
@@ -130,10 +140,11 @@ def _compressed(values: np.ndarray) -> np.ndarray:
     return np.copysign(np.log(1 + np.abs(values)), values)
 
 
-def wide_mean(images: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Returns the weighted mean of about 20 × 20 cells around each cell."""
-    sums = np.concatenate([images * weights, weights[None]])
-    sums = _smoothed(_smoothed(_smoothed(block_sums(block_sums(sums)))))
+def wide_mean(images: np.ndarray, weights: np.ndarray, blurs: int = 3) -> np.ndarray:
+    """Returns the weighted mean around each cell, over a width of about 11 cells × the root of `blurs`."""
+    sums = block_sums(block_sums(np.concatenate([images * weights, weights[None]])))
+    for _ in range(blurs):
+        sums = _smoothed(sums)
     return repeated(
         repeated(sums[:-1] / (sums[-1] + np.float32(1e-6)), block_sums(weights).shape), weights.shape
     )

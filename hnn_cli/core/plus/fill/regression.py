@@ -45,7 +45,7 @@ FEW_PIXELS = 3001
 # Set on the development series that docs/screening.md names.
 DOUBT_IN_PATTERN = 0.5
 """Haze spoils a pixel's level more than its pattern, so steps and the ridge take its weight to this power."""
-DOUBTED_LEVEL = 0.1
+DOUBTED_LEVEL = 0.12
 """A wholly doubted date gives half of its level to the fill if this share of it can still be believed."""
 
 
