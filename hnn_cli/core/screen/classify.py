@@ -37,8 +37,9 @@ def cell_odds(cells: Cells, backend: Backend) -> np.ndarray:
         seen, masked = cells.states[date, SEEN], cells.states[date, MASKED]
         # On real scenes the two networks err in different places, so their mean errs least.
         odds[date] = (odds[date] + second.log_odds(*features.of(date), cells.traits)) / 2
-        odds[date] += veil_odds(features.added_light(date), seen.astype(np.float32))
-        odds[date] += neighbourhood_odds(odds[date], seen, masked, features.references(date))
+        added = features.added_light(date)
+        odds[date] += veil_odds(added, seen.astype(np.float32))
+        odds[date] += neighbourhood_odds(odds[date], seen, masked, added, features.references(date))
 
     backend.map(judge, np.flatnonzero(cells.seen.any((1, 2))).tolist())
     return odds
