@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hnn_cli.core.backend import by_strips, open_backend
+from hnn_cli.core.backend import available_cores, by_strips, open_backend
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.bands import wavelengths_nm
 from hnn_cli.cube.quantities import Quantity, quantities
@@ -21,8 +21,13 @@ if TYPE_CHECKING:
     from hnn_cli.core.screen import Calibration
 
 TOO_FEW_DATES = "Screening: too few dates to judge, so the mask is trusted."
-_BYTES_AN_ENTRY, _BYTES_A_DATE, _BYTES_A_PIXEL = 16, 36, 400
-"""For each pixel: the window as read with its masks and floats, the references, and the network's layers."""
+_MOST_THREADS = 8
+"""Each judges a date of its own, and holds the network's layers for it."""
+_BYTES_AN_ENTRY, _BYTES_A_DATE, _BYTES_A_PIXEL = 16, 24, 700
+"""For each pixel: the window as read with its masks and floats, the references, and all threads' layers.
+
+With 8 threads on 36 dates, the last two were measured at 1450 together.
+"""
 
 _MOST_PIXELS, _FEWEST_PIXELS = 20_000, 2_000
 _MOST_ENTRIES = 2**22
@@ -116,7 +121,7 @@ def read_screened(
     values = trusted_values(feed, patch, None, threads)
     masked = np.asarray(~(patch.observed[:, :, calibration.bands[0]] | patch.outside.all(2)))
     snow, water = (np.broadcast_to(marks[:, :, 0], masked.shape) for marks in (patch.snow, patch.water))
-    with open_backend("cpu", threads) as backend:
+    with open_backend("cpu", min(threads or available_cores(), _MOST_THREADS)) as backend:
         suspect = screen.find_clouds(values, masked, (snow, water), calibration, backend)[inner.slices]
     values = values[inner.slices]
     np.copyto(values, np.nan, where=suspect[:, :, None])

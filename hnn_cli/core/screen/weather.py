@@ -49,8 +49,8 @@ def neighbourhood_odds(
 ) -> np.ndarray:
     """Returns the evidence of the cells around: up among clouds, and down under a fair sky.
 
-    It rises only where the dates before and after can stand in for the cell. `added` and `references` come from
-    `Features`, and the other arguments are (rows, cols).
+    It rises only where the dates before and after can stand in for the cell. `added` and `references` come
+    from `Features`, and the other arguments are (rows, cols).
     """
     is_sure = odds > np.where(added[BLUE] > 0, SURE_OF_HAZE, SURE_OF_SHADOW)
     images = np.stack([masked | (odds > 0), masked | is_sure, *references])
