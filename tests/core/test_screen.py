@@ -167,10 +167,12 @@ def test_a_hazy_date_is_dropped_whole():
     assert np.array_equal(suspects(series).mean((0, 1)), np.arange(DATES) == 6)
 
 
-def test_even_snow_on_an_even_field_is_no_veil():
-    added = np.broadcast_to(np.float32([0.7, 0.67, 0.35, 0.35])[:, None, None], (4, 32, 32))
+def test_a_veil_is_thin_and_blue_unlike_even_snow_or_an_offset():
+    added = np.broadcast_to(np.float32([0.7, 0.5, 0.35, 0.35])[:, None, None], (4, 32, 32))
     seen = np.ones((32, 32), np.float32)
     assert not weather.veil_odds(added, seen).any() and weather.veil_odds(added / 10, seen).all()
+    offset_on_ripening_crops = added * 0 + np.float32([0.09, 0.1, 0.04, 0.04])[:, None, None]
+    assert not weather.veil_odds(offset_on_ripening_crops, seen).any()
 
 
 def test_an_exact_mask_is_not_grown():

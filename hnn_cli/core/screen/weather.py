@@ -12,8 +12,8 @@ WEATHER_BLURS = 12
 VEIL_ODDS = 10.0
 FAINTEST_VEIL, PLAIN_VEIL, THICKEST_VEIL = 0.036, 0.056, 0.15
 """In added blue. Cloudless dates reach the first, and snow on an even field exceeds the last."""
-VEIL_SPREAD, VEIL_INFRARED = 0.25, 0.75
-"""The most that a veil's blue varies, and that the infrared changes under it, as shares of that blue."""
+VEIL_SPREAD, VEIL_IN_OTHER_BANDS = 0.25, 0.75
+"""The most that a veil's blue varies, and that it changes the other bands, as shares of that blue."""
 
 CROWDING_ODDS, CROWDED, OVERCAST = 3.8, 0.33, 0.6
 """Land among clouds is lit and veiled by them. Its log-odds rise by so much between these obscured shares."""
@@ -34,9 +34,9 @@ def veil_odds(added: np.ndarray, seen: np.ndarray) -> np.ndarray:
     the infrared.
     """
     images = np.concatenate([added, added[BLUE, None] ** 2])
-    blue, _, *infrared, square = wide_mean(images, seen, WEATHER_BLURS)
+    blue, *others, square = wide_mean(images, seen, WEATHER_BLURS)
     is_even = square < (1 + VEIL_SPREAD**2) * blue**2
-    is_blue = np.abs(infrared).max(0) < VEIL_INFRARED * blue
+    is_blue = np.abs(others).max(0) < VEIL_IN_OTHER_BANDS * blue
     return (is_even & is_blue & (blue < THICKEST_VEIL)) * VEIL_ODDS * _ramp(blue, FAINTEST_VEIL, PLAIN_VEIL)
 
 
