@@ -11,7 +11,6 @@ from hnn_cli.core.backend import available_cores, by_strips, open_backend
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.bands import wavelengths_nm
 from hnn_cli.cube.quantities import Quantity, quantities
-from hnn_cli.restoration.restore import spaced
 from hnn_cli.restoration.survey import days_of
 from hnn_cli.scene.feed import Feed, cropped
 from hnn_cli.scene.scene import Patch
@@ -21,6 +20,8 @@ if TYPE_CHECKING:
     from hnn_cli.core.screen import Calibration
 
 TOO_FEW_DATES = "Screening: too few dates to judge, so the mask is trusted."
+_USUAL_REVISIT_DAYS = 10
+"""Dates that are not known are taken to lie so far apart. The screen expects less change over fewer days."""
 _MOST_THREADS = 8
 """Each judges a date of its own, and holds the network's layers for it."""
 _BYTES_AN_ENTRY, _BYTES_A_DATE, _BYTES_A_PIXEL = 16, 24, 700
@@ -88,7 +89,8 @@ def calibrate(feed: Feed, parts: Iterable[Part]) -> "Calibration | None":
     found = quantities(info, feed.scene.source.paths)
     best = next(quantity for quantity in (*Quantity, None) if quantity in found)
     sample[:, [band.bad or own is not best for band, own in zip(info.bands, found, strict=True)]] = np.nan
-    days = spaced(days_of(info.dates, info.calendar), len(info.dates))
+    if (days := days_of(info.dates, info.calendar)) is None:
+        days = _USUAL_REVISIT_DAYS * np.arange(len(info.dates), dtype=float)
     falls = None if best is None else best is not Quantity.REFLECTANCE
     return screen.calibrate(sample, days, wavelengths_nm(info), falls)
 

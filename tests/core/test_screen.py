@@ -222,3 +222,10 @@ def test_any_size_leaves_each_seen_pixel_a_date(rows, cols, bands, dates, hidden
     series, mask = rng.random((rows, cols, bands, dates)) ** 8, rng.random(dates) < hidden
     found = suspects(series, np.broadcast_to(mask, (rows, cols, dates)))
     assert found is None or (~found & ~mask).any(2).all()
+
+
+def test_the_infrared_of_a_dense_forest_is_not_taken_for_another_unit():
+    forest = np.array([0.024, 0.036, 0.022, 0.4])[:, None] * np.random.default_rng(0).normal(
+        1, 0.1, (500, 4, 9)
+    )
+    assert screen.calibrate(forest, np.arange(9) * 5.0, np.full(4, np.nan)).bands[2] == 3

@@ -154,3 +154,10 @@ def test_a_verdict_on_cells_reaches_the_command_and_the_api(hnn, save, load, cle
     assert np.array_equal(details.values, load("c.h5")) and np.array_equal(
         details.values != clean, expected > 0
     )
+
+
+@pytest.mark.filterwarnings("ignore:dates with no clear pixel")
+def test_unknown_dates_are_screened_as_if_ten_days_apart(clean):
+    clean[..., 3] *= np.linspace(0.5, 1, 48, dtype=np.float32)[:, None]
+    unknown, ten = (hnn_cli.decloud(clean, dates=days, details=True) for days in (None, range(0, 80, 10)))
+    assert ten.filled_mask.any() and np.array_equal(unknown.filled_mask, ten.filled_mask)

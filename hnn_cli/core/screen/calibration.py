@@ -20,8 +20,8 @@ BRIGHT_LAND = 0.35
 """About the near-infrared reflectance of vegetation or sand. The brightest land is scaled to it."""
 LOWEST, HIGHEST = -0.015, 1.6
 """Reflectance above the black level is clipped to this range, so that a wild value is only a bright one."""
-OTHER_UNIT = 12
-"""A band so many times brighter than the median band is no reflectance: on forest, near infrared has 8."""
+OTHER_UNIT = 50
+"""A band so many times the median band's height above black is no reflectance. Infrared can pass 12."""
 INDEX_SCALES = 1.0, 1e-4
 """What products multiply their stored values by, to give an index."""
 PLAUSIBLE_INDEX, USUAL_INDEX = (0.05, 1.2), (0.3, 0.8)
