@@ -6,14 +6,14 @@ from hnn_cli.core.backend import Backend
 from hnn_cli.core.channels import Channels
 
 
-def halved(image: np.ndarray) -> np.ndarray:
+def halved(image: np.ndarray, axes: tuple[int, int] = (0, 1)) -> np.ndarray:
     """Sums 2×2 blocks; an odd last row or column makes blocks of its own."""
-    rows, cols = image.shape[:2]
-    tall = image[::2].copy()
-    tall[: rows // 2] += image[1::2]
-    small = tall[:, ::2].copy()
-    small[:, : cols // 2] += tall[:, 1::2]
-    return small
+    for axis in axes:
+        before = (slice(None),) * (axis % image.ndim)
+        sums = image[*before, ::2].copy()
+        sums[*before, : image.shape[axis] // 2] += image[*before, 1::2]
+        image = sums
+    return image
 
 
 def _double(image: np.ndarray, axis: int, length: int) -> np.ndarray:

@@ -27,9 +27,9 @@ class Outputs:
     """Files are written in a hidden folder beside their place, and moved there when the block ends well."""
 
     def __init__(self, inputs: Iterable[Path], overwrite: bool) -> None:
-        paths = [Path(path) for path in inputs if _identity(Path(path))]
-        self._inputs = set(map(_identity, paths))
-        self._input_folders = {folder for path in paths for folder in _real(path).parents}
+        identities = {path: _identity(path) for path in map(Path, inputs)}
+        self._input_paths = [path for path, identity in identities.items() if identity]
+        self._inputs = set(identities.values()) - {None}
         self._overwrite = overwrite
         self._claimed: set[Path] = set()
         self._staging: dict[Path, Path] = {}
@@ -105,7 +105,7 @@ class Outputs:
         """Refuses a store that holds more than an earlier result, since a store is replaced as a whole."""
         if not holds_a_store(target):
             return
-        if target in self._input_folders:
+        if any(target in _real(path).parents for path in self._input_paths):
             raise InputError(f"{target} holds an input, which is never overwritten. Choose another name.")
         if foreign := foreign_entries(target):
             raise InputError(

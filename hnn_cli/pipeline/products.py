@@ -11,6 +11,7 @@ import numpy as np
 
 from hnn_cli.cube import Block, CubeInfo
 from hnn_cli.cube.streaming import exact_floats
+from hnn_cli.cube.target import Target
 from hnn_cli.errors import InputError
 from hnn_cli.io import Outputs
 from hnn_cli.io.catalog.inputs import Input
@@ -35,12 +36,17 @@ class _Cube:
 
 class Products:
     def __init__(
-        self, request: Request, opened: Input, outputs: Outputs, tile_size: int, source: str
+        self,
+        request: Request,
+        opened: Input,
+        target: Target | None,
+        outputs: Outputs,
+        tile_size: int,
+        source: str,
     ) -> None:
         """`source` is the fingerprint of the inputs."""
         self.tags = _provenance(request, tile_size) | {"hnn_inputs": source}
         self.output = output_path(opened, request.output, request.goal.traits.label)
-        target = request.goal.aimed_at(opened.info).target
         self._files, self._outputs = NewFiles(opened.is_files) if target else opened, outputs
         info = target.info if target else opened.info
         info = replace(info, tags={**info.tags, **self.tags})

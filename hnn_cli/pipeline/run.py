@@ -10,6 +10,7 @@ import numpy as np
 
 from hnn_cli.core.backend import available_cores
 from hnn_cli.cube import Window
+from hnn_cli.cube.labels import listing
 from hnn_cli.cube.streaming import exact_floats, memory_limit
 from hnn_cli.errors import public_name
 from hnn_cli.io import Outputs
@@ -46,7 +47,7 @@ class Run:
     ) -> None:
         """`spared` are further files that no output may replace."""
         self._started = time.perf_counter()
-        self.name = public_name(inputs[0]) + f" and {len(inputs) - 1} more" * (len(inputs) > 1)
+        self.name = listing([public_name(name) for name in inputs], 1)
         self._listener, config = listener, request.config
         self._goal = replace(request.goal, name=self.name, config=_for_workers(request))
         if request.scheduler:
@@ -63,7 +64,9 @@ class Run:
         self._tiling = plan_tiling(request, aimed, scene.info)
 
         read = [path for source in (opened, self._clouds, self._reference) if source for path in source.paths]
-        products = partial(Products, request, opened, tile_size=self._tiling.size, source=fingerprint(read))
+        products = partial(
+            Products, request, opened, aimed.target, tile_size=self._tiling.size, source=fingerprint(read)
+        )
         self._finished = False
         if request.resume:
             trial = Outputs([*read, *spared], overwrite=True)

@@ -74,6 +74,26 @@ def test_a_name_loses_its_secrets_and_nothing_else(name, shown):
     assert public_name(name) == shown
 
 
+def test_runs_on_urls_with_tokens_succeed_and_write_no_token(hnn, farm, server):
+    farm.write("www/in.tif", farm.seen[..., 0])
+    farm.write("www/mask.tif", farm.cloud[..., 0].astype("u1"))
+    image, mask = (f"{server.url}/{name}.tif?token=SECRET" for name in ("in", "mask"))
+    replies = [
+        hnn("inpaint", image, "--mask", mask, "--reference", image, "--metrics", "m.json", "--json", ok=True),
+        hnn("inpaint", image, f"{mask}2", "-o", "both", "--json", ok=True),
+        hnn("info", image, "--json", ok=True),
+        hnn("info", image, ok=True),
+        hnn("evaluate", image, image, "--json", ok=True),
+    ]
+    assert [
+        line for reply in replies for line in (reply.out + reply.err).splitlines() if "SECRET" in line
+    ] == []
+    written = [path for path in Path().rglob("*.*") if path.parts[0] != "www"]
+    assert len(written) == 4 and all(b"SECRET" not in path.read_bytes() + bytes(path) for path in written)
+
+
 def test_secrets_are_cut_from_within_a_sentence():
+    text = "Cannot read https://me:pw@host/a.tif?sig=x.y&z=1: see s3://b/c?d, or is it gone?"
+    assert without_secrets(text) == "Cannot read https://host/a.tif: see s3://b/c, or is it gone?"
     text = "Cannot read https://me:pw@host/a b.tif?sig=x.y z&n=1: see s3://b/c?d, or is it gone?"
     assert without_secrets(text) == "Cannot read https://host/a b.tif: see s3://b/c, or is it gone?"

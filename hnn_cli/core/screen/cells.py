@@ -1,6 +1,7 @@
 """The screen works on cells of 2 × 2 pixels, with the dates first and in order of time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,6 +53,11 @@ class Cells:
     def seen(self) -> np.ndarray:
         return self.states[:, SEEN]
 
+    @cached_property
+    def dates_seen(self) -> list[int]:
+        """Lists the dates that show any cell."""
+        return np.flatnonzero(self.seen.any((1, 2))).tolist()
+
     def coarser(self) -> "Cells":
         """Joins the cells two by two."""
         counts = block_sums(self.states.view(np.uint8))
@@ -62,13 +68,8 @@ class Cells:
 
 
 def block_sums(images: np.ndarray) -> np.ndarray:
-    """Sums blocks of 2 × 2 in the last two axes. An odd last row or column makes blocks of its own."""
-    rows, cols = images.shape[-2:]
-    tall = images[..., ::2, :].copy()
-    tall[..., : rows // 2, :] += images[..., 1::2, :]
-    small = tall[..., ::2].copy()
-    small[..., : cols // 2] += tall[..., 1::2]
-    return small
+    """Sums blocks of 2 × 2 in the last two axes."""
+    return halved(images, (-2, -1))
 
 
 def repeated(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -23,7 +23,7 @@ def first_pass(cells: Cells, network: Network, backend: Backend) -> np.ndarray:
     def judge(date: int) -> None:
         odds[date] = network.log_odds(*features.of(date), cells.traits)
 
-    backend.map(judge, np.flatnonzero(cells.seen.any((1, 2))).tolist())
+    backend.map(judge, cells.dates_seen)
     return repeated(odds, cells.seen.shape)
 
 
@@ -41,7 +41,7 @@ def cell_odds(cells: Cells, backend: Backend) -> np.ndarray:
         odds[date] += veil_odds(added, seen.astype(np.float32))
         odds[date] += neighbourhood_odds(odds[date], seen, masked, added, features.references(date))
 
-    backend.map(judge, np.flatnonzero(cells.seen.any((1, 2))).tolist())
+    backend.map(judge, cells.dates_seen)
     return odds
 
 

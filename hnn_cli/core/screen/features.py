@@ -31,7 +31,7 @@ def first_trust(cells: Cells) -> np.ndarray:
     """Trusts a cell as far as its blue is no brighter than on the darkest dates before it or after it."""
     blue = np.where(cells.seen, cells.reflectance[:, BLUE], np.float32(np.nan))
     before, after = np.full((2, *blue.shape), np.nan, np.float32)
-    dates = np.flatnonzero(cells.seen.any((1, 2)))
+    dates = cells.dates_seen
     for place, date in enumerate(dates):
         for lowest, others in (before, dates[:place][-CLOUDY_RUN:]), (after, dates[place + 1 :][:CLOUDY_RUN]):
             if len(others):
@@ -64,7 +64,7 @@ class Features:
     def _sweep(self, strip: slice, trust: np.ndarray) -> None:
         cells = self._cells
         seen, logs = cells.seen[:, strip], self._logs[:, :, strip]
-        dates = np.flatnonzero(cells.seen.any((1, 2)))
+        dates = cells.dates_seen
         np.log(cells.reflectance[:, :, strip] + np.float32(LOG_OFFSET), out=logs)
         weights = trust + np.float32(LEAST_TRUST) * seen
         total = weights.sum(0) + np.float32(1e-9)
