@@ -156,6 +156,21 @@ def test_a_verdict_on_cells_reaches_the_command_and_the_api(hnn, save, load, cle
     )
 
 
+def test_a_hazy_remnant_among_found_clouds_does_not_tint_the_fill(clean, monkeypatch):
+    def all_but_a_corner(cells, backend):
+        odds = np.full(cells.seen.shape, -9, np.float32)
+        odds[3], odds[3, :8, :8] = 9, -9
+        return odds
+
+    monkeypatch.setattr(classify, "cell_odds", all_but_a_corner)
+    hazy, far = clean.copy(), np.s_[32:, 32:, 0, 3]
+    hazy[:, :, 0, 3] += 0.05
+    found = hnn_cli.decloud(hazy, details=True)
+    believed = hnn_cli.decloud(hazy, found.filled_mask > 0, screen=False)
+    assert abs((found.values - clean)[far].mean()) < 0.01
+    assert (believed - clean)[far].mean() > 0.025
+
+
 @pytest.mark.filterwarnings("ignore:dates with no clear pixel")
 def test_unknown_dates_are_screened_as_if_ten_days_apart(clean):
     clean[..., 3] *= np.linspace(0.5, 1, 48, dtype=np.float32)[:, None]
