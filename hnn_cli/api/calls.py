@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,16 @@ class Details:
     """With `check=True`: a standard error for each filled entry, and NaN elsewhere."""
     check: Any = None
     """With `check=True`: a dict of the entries `hidden`, the expected `rmse`, and interpolation's
-    `plain_rmse`. It is a Dask Delayed for a chunked input, and so is `noise`."""
+    `plain_rmse`. It is a Dask Delayed for a chunked input, and so are `noise` and `shifts`."""
     noise: Any = None
     """From `denoise` with hnn-plus: σ as a (bands, dates) array, in the data's units."""
     distance: Any = None
     """From `timeseries`: the days from each value to its pixel's nearest clear observation, as one band."""
     dates: Any = None
     """From `timeseries`: the new dates, as datetime64."""
+    shifts: Any = None
+    """With `coregister=True`: the (dates, 2) rows and columns by which each date lay off the common frame,
+    and NaN where that is unsure."""
 
 
 class _Warner(Listener):
@@ -76,7 +80,8 @@ def restore(
         return wrapped["values"]
     figures = {
         "check": about(_check) if check else None,
-        "noise": about(_noise) if goal.traits.denoises else None,
+        "noise": about(attrgetter("noise")) if goal.traits.denoises else None,
+        "shifts": about(attrgetter("shifts")) if config.coregister else None,
     }
     new_dates = np.array(goal.target.info.dates, "datetime64[s]") if goal.target else None
     return Details(**wrapped, **figures, dates=new_dates)
@@ -129,7 +134,3 @@ def _check(account: Account) -> dict[str, float] | None:
         return None
     figures = (figure.item() for figure in account.check.pooled())
     return dict(zip(("hidden", "rmse", "plain_rmse"), figures, strict=True))
-
-
-def _noise(account: Account) -> np.ndarray | None:
-    return account.noise

@@ -23,6 +23,7 @@ from hnn_cli.restoration.engine import Work
 from hnn_cli.restoration.goal import Goal, Listener
 from hnn_cli.restoration.survey import Survey
 from hnn_cli.restoration.tiles import TileJob, TileOutcome, TileResult
+from hnn_cli.scene import shifting
 from hnn_cli.scene.feed import Feed
 
 TILE_BYTES = 2**30
@@ -76,7 +77,7 @@ def restore_later(
     tiling = _tiling(info, goal)
     if len(tiling.tiles) > 1 and goal.settings.threads is None:  # Dask already keeps the cores busy
         goal = replace(goal, config=replace(goal.config, solver=replace(goal.settings, threads=1)))
-    graph = _Graph(listener, given, scene.margin)
+    graph = _Graph(listener, given, scene.margin + shifting.MARGIN * goal.config.coregister)
     plan = engine.make_plan(Feed(scene), goal, tiling, graph)
     feed, job = plan.feed, plan.job
     results = dict(zip(tiling.tiles, graph.map("", _solve, feed, tiling.tiles, job, listener), strict=True))
@@ -97,7 +98,8 @@ def restore_later(
         sizes = zip(given.values.chunks, whole.shape, strict=True)
         return whole.rechunk(tuple(chunks if sum(chunks) == size else -1 for chunks, size in sizes))
 
-    account = graph.call(_account, goal, plan.survey, [each.outcome for each in results.values()], listener)
+    outcomes = [each.outcome for each in results.values()]
+    account = graph.call(_account, goal, plan.survey, outcomes, feed.shifts, listener)
     return {name: layer(name) for name in infos}, lambda figure: graph.call(figure, account)
 
 
@@ -147,7 +149,9 @@ def _finish(
     return layers_of(engine.joined_piece(feed, job, tiling, store, window))
 
 
-def _account(goal: Goal, survey: Survey, outcomes: list[TileOutcome], listener: Listener) -> Account:
-    account = Account(goal, survey, outcomes)
+def _account(
+    goal: Goal, survey: Survey, outcomes: list[TileOutcome], shifts: np.ndarray | None, listener: Listener
+) -> Account:
+    account = Account(goal, survey, outcomes, shifts=shifts)
     remarks.on_check(account, listener)
     return account

@@ -33,6 +33,7 @@ class Backend:
     xp: Any = np
     device: str = "cpu"
     pool: ThreadPoolExecutor | None = None
+    threads: int = 1
 
     def put(self, array: np.ndarray, dtype: Any = None) -> Array:
         """Moves an array to the device. On a CPU the result may share its memory."""
@@ -168,7 +169,7 @@ def open_backend(device: str = "cpu", threads: int | None = None) -> Iterator[Ba
     if device == "cpu":
         # Our threads each keep a chunk in cache; BLAS's own would only compete with them.
         with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-            yield Backend(pool=pool if threads > 1 else None)
+            yield Backend(pool=pool if threads > 1 else None, threads=threads)
         return
     torch = load_torch(device)
     before = torch.get_num_threads()

@@ -1,5 +1,7 @@
 """Plain interpolation: the yardstick for every model, and the start of our solvers."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hnn_cli.core.backend import Backend
@@ -30,6 +32,29 @@ def _double(image: np.ndarray, axis: int, length: int) -> np.ndarray:
 def doubled(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The image on the grid of this shape, from which it was halved."""
     return _double(_double(image, 1, shape[1]), 0, shape[0])
+
+
+def _blurred(image: np.ndarray, octaves: int) -> np.ndarray:
+    """Halves the image so many times, and doubles it again."""
+    return doubled(_blurred(halved(image), octaves - 1), image.shape) if octaves else image
+
+
+def local_share(
+    part: np.ndarray, whole: np.ndarray, score: Callable[[np.ndarray], np.ndarray], octaves: int = 1
+) -> np.ndarray:
+    """Returns a `score` of the share of `whole` that is `part`, within about 20 · 2^octaves pixels.
+
+    Both are (rows, cols, ...) flags. They are counted in blocks of 8 × 8 pixels, and scored on that grid.
+    """
+    counts, shapes = [part.view(np.uint8), whole.view(np.uint8)], []
+    for _ in range(3):
+        shapes.append(counts[0].shape)
+        counts = [halved(count) for count in counts]
+    blurred = _blurred(_blurred(np.stack(counts, -1).astype(np.float32), octaves), octaves)
+    scores = score(blurred[..., 0] / (blurred[..., 1] + 1e-3))
+    for shape in reversed(shapes):
+        scores = doubled(scores, shape)
+    return scores
 
 
 def _pull_push(total: np.ndarray, count: np.ndarray, prior_weight: float) -> np.ndarray:

@@ -101,6 +101,8 @@ def envi_grid(fields: Mapping[str, str]) -> Grid:
 def write_grid(dataset: Any, grid: Grid) -> None:
     if grid.crs:
         dataset.crs = rasterio.CRS.from_user_input(grid.crs)
+    elif grid.unit == "degrees":  # These formats can mark longitude and latitude only by a system.
+        dataset.crs = rasterio.CRS.from_epsg(4326)
     if grid.transform:
         dataset.transform = rasterio.Affine(*grid.transform)
     elif grid.gcps:

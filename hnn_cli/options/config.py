@@ -43,6 +43,7 @@ class Config:
     float32: bool = False
     screen: bool | None = None
     """None leaves it to the method and the input: see `Goal.screens`."""
+    coregister: bool = False
     path: Path | None = None
     """The YAML file, if there was one."""
 

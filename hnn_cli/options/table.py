@@ -130,6 +130,9 @@ OPTIONS = (
            "Replace the cloud, haze and shadow that the masks missed, or trust the masks.  "
            "[default: on for reflectance and vegetation indices, with hnn-plus]",
            negatable=True, in_python=True),
+    Option("coregister", _SERIES, switch, "",
+           "Move all dates onto one frame by sub-pixel shifts, and report them.  [default: off]",
+           negatable=True, in_python=True),
     Option("footprint", _MASKED, text, "FILE|VAR",
            "Nonzero where the scene is, such as a sea mask. All else is outside."),
     Option("fill_outside", _MASKED, switch, "", "Also fill what lies outside the footprint.", in_python=True),

@@ -85,6 +85,7 @@ class Request:
             "fill": config.fill if self.goal.traits.denoises else None,
             **{key: value for key, value in asdict(config.series).items() if value},
             "screen": config.screen,
+            "coregister": config.coregister or None,
             "seed": config.seed,
             "gaps": asdict(config.gaps) if config.gaps else None,
             "noise": asdict(config.noise) if config.noise else None,

@@ -103,7 +103,7 @@ class Run:
         if account.solved:
             listener.note(f"Wrote {', '.join(map(str, [output, *request.extras.paths.values()]))}")
         facts = output, scene.info, settings, left_empty, scores, seconds
-        return Summary(account.goal, account.survey, account.outcomes, *facts)
+        return Summary(account.goal, account.survey, account.outcomes, *facts, shifts=account.shifts)
 
     def _write(self, result: engine.Result) -> np.ndarray:
         """Gives the entries of each (band, date) that are left empty."""

@@ -125,6 +125,10 @@ def dates_table(summary: Summary) -> Table:
     titles: dict[str, str | None] = {key: key.replace("_", " ").capitalize() for key in shares}
     titles["screened"] = "Screened" if summary.goal.screens else None
     columns = [Column(key, title, ".1%") for key, title in titles.items()]
+    if summary.shifts is not None:
+        for row, (down, right) in zip(rows, summary.shifts.round(3).tolist(), strict=True):
+            row |= {"shift_rows": down, "shift_cols": right}
+        columns += [Column("shift_rows", "Shift down", "+.2f"), Column("shift_cols", "Shift right", "+.2f")]
     return Table([Column("date", "Date"), *columns, Column("flag", "Flag" if flagged else None)], rows)
 
 

@@ -1,7 +1,7 @@
 """What a finished restoration did, in numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
 
@@ -20,6 +20,8 @@ class Account:
     survey: Survey
     outcomes: Sequence[TileOutcome]
     """One for each tile."""
+    shifts: np.ndarray | None = field(default=None, kw_only=True)
+    """The (dates, 2) rows and columns by which each date lay off the common frame; NaN where unsure."""
 
     @property
     def solved(self) -> bool:

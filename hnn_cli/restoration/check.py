@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from hnn_cli.core.interpolate import time_weights
-from hnn_cli.core.plus import timeseries
+from hnn_cli.core.interpolate import across_channels, time_weights
+from hnn_cli.core.plus.fill import holdout
 from hnn_cli.core.result import OnStep, ignore_step
 from hnn_cli.options.settings import SolverSettings, Task
-from hnn_cli.restoration import holdout, restore
+from hnn_cli.restoration import restore
 from hnn_cli.restoration.restore import SceneModel
 
 
@@ -53,6 +53,17 @@ def _lost_date_variances(cube: np.ndarray, model: SceneModel) -> np.ndarray:
     return variances
 
 
+def _smoothed_variances(
+    values: np.ndarray, dates: np.ndarray, settings: SolverSettings, model: SceneModel
+) -> np.ndarray:
+    """Returns the variances on the flagged dates, which are smoothed in time. Observed values alone count."""
+    clear, days = restore.clear_pixels(values), model.day_numbers
+    whole = across_channels(values.reshape(*values.shape[:2], -1), model.channels).reshape(values.shape)
+    counted = clear | ~clear.any(2, keepdims=True)
+    _, errors = model.resample(whole, clear, counted, days[dates], settings.threads, with_errors=True)
+    return np.square(errors)
+
+
 def check(
     task: Task,
     values: np.ndarray,
@@ -78,9 +89,11 @@ def check(
     band_spread = np.where(deviation > 0, deviation, 1).astype(np.float32)
     spread = np.broadcast_to(band_spread, values.shape[2:]).ravel()
 
+    blind = replace(model, overview=None)  # The overview has seen what a trial hides.
+
     def trial(errors: ErrorModel, hidden: np.ndarray, settings: SolverSettings, on_step: OnStep) -> None:
         reduced = np.where(hidden, np.float32(np.nan), cube).reshape(values.shape)
-        estimate = restore.fill(task, reduced, outside, settings, model, on_step).values
+        estimate = restore.fill(task, reduced, outside, settings, blind, on_step).values
         ground = ground_classes(estimate, band_spread.ravel())
         estimate = estimate.reshape(cube.shape)
         estimate -= cube
@@ -94,7 +107,7 @@ def check(
         count += hidden.sum((0, 1))
     seen, lost = observed.any((0, 1)), _lost_date_variances(cube, model)
     variance = np.empty(cube.shape, np.float32)
-    kriged, smoothing = restore.smoothing_of_lost_dates(values, settings, model)
+    smoothed = model.lost_dates(settings)
     sums = []
     # Plain interpolation goes first, so that the variances left at the end are the method's.
     for fitted in plain, own:
@@ -102,10 +115,10 @@ def check(
         for channel, expected in fitted.variances(observed):
             if seen[channel]:
                 variance[..., channel] = expected * float(spread[channel]) ** 2
-        if fitted is own and smoothing:
-            clear, days = observed.reshape(values.shape).any(2), model.day_numbers
-            errors = timeseries.standard_errors(clear, days, days[kriged], smoothing)
-            variance.reshape(values.shape)[..., kriged] = np.square(errors)
+        if fitted is own and smoothed.any():
+            variance.reshape(values.shape)[..., smoothed] = _smoothed_variances(
+                values, smoothed, settings, model
+            )
         variance[~gaps] = np.nan
         sums.append(np.nansum(variance, (0, 1), np.float64))
     variance *= np.where(seen, own.widening**2, 1).astype(np.float32)

@@ -16,15 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from hnn_cli.core.backend import one_blas_thread
 from hnn_cli.core.result import OnStep, Step, ignore_step
 from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.cube.streaming import release_memory
 from hnn_cli.cube.tiling import Tiling, blocks
-from hnn_cli.restoration import remarks, resampling, screening
+from hnn_cli.restoration import remarks, resampling, screening, series_model
 from hnn_cli.restoration.account import Account
 from hnn_cli.restoration.assembly import Piece, assemble
 from hnn_cli.restoration.goal import Goal, Listener
+from hnn_cli.restoration.lattice import Lattice, Part
 from hnn_cli.restoration.prepare import Statistics
 from hnn_cli.restoration.restore import SceneModel, estimate_noise, working_bytes
 from hnn_cli.restoration.survey import Survey, days_of, noise_windows
@@ -133,7 +133,7 @@ def restore(feed: Feed, goal: Goal, tiling: Tiling, runner: Runner, store: TileS
         store.save(tile, result)
         outcomes[tile] = result.outcome
         del result  # or it would stay in memory while the next tile is solved
-    account = Account(goal, plan.survey, [outcomes[tile] for tile in tiles])
+    account = Account(goal, plan.survey, [outcomes[tile] for tile in tiles], shifts=plan.feed.shifts)
     remarks.on_convergence(account.outcomes, goal, runner.listener)
     remarks.on_check(account, runner.listener)
     feed, job = plan.feed, plan.job
@@ -153,6 +153,9 @@ def make_plan(feed: Feed, goal: Goal, tiling: Tiling, runner: Runner) -> Plan:
     if scene.offsets is None and goal.settings.scale and not np.can_cast(scene.info.dtype, np.float32):
         middle = [precision.middle(scene.info.whole)]
         feed = call(_with_offsets, feed, runner.map("Reading", _far_levels, feed, middle))
+    if goal.config.coregister:
+        patterns = runner.map("Registering", series_model.pattern_of, feed, series_model.samples(scene.info))
+        feed = call(series_model.registered, feed, patterns)
     calibration, stage, margin = None, "Surveying", 0
     if goal.screens:
         calibration = call(
@@ -177,7 +180,7 @@ def solve_tile(
         values = screening.trusted_values(feed, patch, suspect, job.goal.settings.threads)
     observed, outside = patch.observed, patch.outside
     del patch
-    return job.run(values, observed, outside, suspect, on_step)
+    return job.at(tile).run(values, observed, outside, suspect, on_step)
 
 
 def joined_piece(feed: Feed, job: TileJob, tiling: Tiling, store: TileStore, window: Window) -> Piece:
@@ -238,7 +241,7 @@ class _WindowFindings:
     survey: Survey
     diagnosis: Diagnosis
     suspects: Flags | None
-    sample: screening.Part | None
+    sample: Part | None
     """Of the screened values."""
     checksum: int
     values: np.ndarray | None
@@ -253,7 +256,8 @@ def _look(feed: Feed, window: Window, goal: Goal, calibration: Any) -> _WindowFi
     for array in () if feed.held else (values, patch.outside):
         checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
     suspects = None if suspect is None else Flags.of(window, suspect)
-    sample = screening.Lattice(feed.scene.info).part(window, values) if goal.target else None
+    is_series = goal.fills and values.shape[3] > 1
+    sample = Lattice(feed.scene.info).part(window, values) if is_series else None
     survey = Survey.of(values, patch, suspect, threads)
     # A copy lets go of the scene, which in a graph holds this window's values.
     return _WindowFindings(survey, copy(diagnosis), suspects, sample, checksum, values if feed.held else None)
@@ -271,6 +275,8 @@ def _conclude(
     # Nothing is said before this point, so that a refusal is the only line.
     remarks.require_data(survey, goal, scene)
     remarks.on_reading(scene, goal, tiling, listener)
+    if feed.shifts is not None:
+        remarks.on_shifts(feed.shifts, survey, info, listener)
     remarks.on_survey(survey, goal, listener)
     for suspicion in () if feed.noise else diagnosis.warnings():
         listener.warn(suspicion)
@@ -280,17 +286,14 @@ def _conclude(
 
     bad_bands = tuple(index for index, band in enumerate(info.bands) if band.bad)
     model = SceneModel(survey.statistics, days_of(info.dates, info.calendar), bad_bands)
+    if samples := [part.sample for part in parts if part.sample]:
+        model = series_model.with_series(model, samples, survey, goal, tiling, info)
     floor = _floor(survey.statistics, feed.offsets) if goal.settings.traits.plausible else None
     checksum = zlib.crc32(np.array([part.checksum for part in parts]).data)
     job = TileJob(goal, model, floor)
     if target := goal.target:
-        from hnn_cli.core.plus.timeseries import choose_strength
-
-        sample = screening.Lattice(info).sample(part.sample for part in parts if part.sample)
-        with one_blas_thread():
-            strength = choose_strength(sample, target.days)
         levels = feed.offsets if scene.offsets is None else None
-        job = resampling.SeriesJob(goal, model, floor, target=target, strength=strength, levels=levels)
+        job = resampling.SeriesJob(goal, model, floor, target=target, levels=levels)
     return Plan(feed, job, survey, checksum, parts[0].values)
 
 

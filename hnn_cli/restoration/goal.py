@@ -42,6 +42,8 @@ class Goal:
     def __post_init__(self) -> None:
         if self.settings.traits.only_denoises and not self.traits.denoises:
             raise InputError(f"--method {self.settings.method} only denoises: leave it out to fill gaps")
+        if self.config.coregister and self.simulates:
+            raise InputError("--coregister would move the dates off a simulation's truth: leave it out")
 
     def stored(self, info: CubeInfo) -> CubeInfo:
         """How the output of such an input is stored."""

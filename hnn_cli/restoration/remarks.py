@@ -6,6 +6,7 @@ import numpy as np
 
 from hnn_cli.core.methods import check_settings
 from hnn_cli.core.noise_model import Findings, FoundStripes
+from hnn_cli.core.series.season import in_other_years
 from hnn_cli.cube import CubeInfo
 from hnn_cli.cube.dates import date_label
 from hnn_cli.cube.labels import counted, listing
@@ -20,10 +21,15 @@ from hnn_cli.restoration.screening import TOO_FEW_DATES
 from hnn_cli.restoration.survey import Survey
 from hnn_cli.restoration.tiles import TileOutcome
 from hnn_cli.scene.scene import Scene
+from hnn_cli.scene.shifting import moves
 
 _SMALLEST_GOOD_TILE = 96
 _MOST_LISTED = 8
 _WORST_DATES = 3
+_USABLE_SHARE = 0.1
+"""A date with less of the clearest date's clear share does not end a gap."""
+_FAR_DAYS = 25
+"""A crop can green up or ripen within so many days of an observation."""
 _STRIPE_KINDS = {
     "offset": "offsets",
     "gain": "gains",
@@ -70,6 +76,19 @@ def require_data(survey: Survey, goal: Goal, scene: Scene) -> None:
                 "or add --invert-mask."
             )
         raise InputError(f"{goal.name} has no valid entry to restore from: {(*scene.cautions, advice)[0]}")
+
+
+def on_shifts(shifts: np.ndarray, survey: Survey, info: CubeInfo, listener: Listener) -> None:
+    if (moved := moves(shifts)).any():
+        listener.note(
+            f"Co-registration moves {moved.sum()} of {len(shifts)} dates, by up to "
+            f"{np.hypot(*shifts[moved].T).max():.2f} pixels. What would come from beyond the edge is "
+            "filled; --filled-mask marks it."
+        )
+    else:
+        listener.note("Co-registration moves no date.")
+    if dates := _dates(info, np.flatnonzero(np.isnan(shifts[:, 0]) & survey.trusted.any(0)).tolist()):
+        listener.note(f"These dates stay where they are, since their shift is unsure: {dates}")
 
 
 def on_survey(survey: Survey, goal: Goal, listener: Listener) -> None:
@@ -138,6 +157,22 @@ def _on_target(target: Target, survey: Survey, info: CubeInfo, listener: Listene
         listener.warn(
             f"the clear observations run from {date_label(info.dates, first)} "
             f"to {date_label(info.dates, last)}, so these dates beyond them are extrapolated: {dates}"
+        )
+    _on_long_gaps(target, survey.clear_shares, ~beyond, listener)
+
+
+def _on_long_gaps(target: Target, clear_shares: np.ndarray, inner: np.ndarray, listener: Listener) -> None:
+    days = np.unique(target.days[clear_shares >= _USABLE_SHARE * clear_shares.max()])
+    step = np.median(np.diff(days)) if len(days) > 1 else 0
+    distance = np.abs(target.asked[:, None] - days).min(1)
+    far, borrowed = inner & (distance > max(_FAR_DAYS, step)), in_other_years(days, target.asked)
+    if dates := _dates(target.info, np.flatnonzero(far & borrowed).tolist()):
+        listener.note(f"In long gaps, the same season of other years helps to estimate these dates: {dates}")
+    if dates := _dates(target.info, np.flatnonzero(unbridged := far & ~borrowed).tolist()):
+        listener.warn(
+            f"a gap is too long to bridge, and no other year shows that season, so these dates may miss a "
+            f"whole peak or trough: {dates}. They lie up to {distance[unbridged].max():.0f} days from a "
+            "clear date; --uncertainty gives their errors"
         )
 
 

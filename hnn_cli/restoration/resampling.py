@@ -1,7 +1,6 @@
 """The tiles of `hnn timeseries`: each is declouded, and then estimated on the new dates."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,12 +11,10 @@ from hnn_cli.cube.target import SAME_DAY, Target
 from hnn_cli.cube.values import to_stored
 from hnn_cli.restoration.assembly import Piece
 from hnn_cli.restoration.check import Check
+from hnn_cli.restoration.restore import inside_swath
 from hnn_cli.restoration.survey import count_entries
 from hnn_cli.restoration.tiles import ESTIMATE, UNCERTAINTY, Layers, TileJob, TileResult
 from hnn_cli.scene.feed import Feed
-
-if TYPE_CHECKING:
-    from hnn_cli.core.plus.timeseries import Smoothing
 
 BYTES_AN_ENTRY = 20
 """For each entry on the new dates: the estimate, its copies on the way to the file, and their masks."""
@@ -27,7 +24,6 @@ BYTES_AN_ENTRY = 20
 class SeriesJob(TileJob):
     _: KW_ONLY
     target: Target
-    strength: "Smoothing"
     levels: np.ndarray | None
     """What was taken off each band, and is put back. What --offset takes off some dates stays off."""
 
@@ -43,29 +39,28 @@ class SeriesJob(TileJob):
         on_step: OnStep = ignore_step,
     ) -> TileResult:
         """A pixel that some swaths miss is estimated from the others, so it is outside only if all do."""
-        from hnn_cli.core.plus import timeseries
-
-        outside, days, asked = _always(outside), self.target.days, self.target.asked
         if outside.all():
             return TileResult()
         goal = replace(self.goal, check=False, uncertainty=False, origins=False)
-        declouded = TileJob(goal, self.model, self.floor).run(values, observed, outside, suspect, on_step)
-        filled, clear = declouded.layers.get(ESTIMATE, values), _clear(observed, suspect)
-        empty = np.isnan(filled.sum(3, keepdims=True))
-        if empty.any():
-            np.copyto(filled, 0, where=empty)
-        layers = {
-            ESTIMATE: timeseries.resample(filled, clear, days, asked, self.strength, goal.settings.threads)
-        }
+        model = replace(self.model, screened=None if suspect is None else suspect[:, :, 0])
+        # Without a smoothing, the fill spends no time on dates that carry no weight.
+        filling = TileJob(goal, replace(model, smoothing=None), self.floor)
+        declouded = filling.run(values, observed, outside, suspect, on_step)
+        estimate, *by_band = model.resample(
+            declouded.layers.get(ESTIMATE, values),
+            _clear(observed, suspect),
+            inside_swath(outside),
+            self.target.asked,
+            goal.settings.threads,
+            self.goal.check,
+        )
         if self.floor is not None:
-            np.maximum(layers[ESTIMATE], self.floor.min(1, keepdims=True), out=layers[ESTIMATE])
-        if empty.any():
-            np.copyto(layers[ESTIMATE], np.nan, where=empty)
-        check = None
+            np.maximum(estimate, self.floor.min(1, keepdims=True), out=estimate)
+        layers, check = {ESTIMATE: estimate}, None
         if self.goal.check:
-            errors = np.where(empty, np.nan, timeseries.standard_errors(clear, days, asked, self.strength))
+            [errors] = by_band
             if indices := self.target.indices:
-                errors = indices.errors(self.stored(layers[ESTIMATE]), errors)
+                errors = indices.errors(self.stored(estimate), errors)
             check = _summed(errors)
             layers |= {UNCERTAINTY: errors} if self.goal.uncertainty else {}
         return TileResult(layers, replace(declouded.outcome, solved=True, check=check))
@@ -88,10 +83,8 @@ class SeriesPiece(Piece):
     @property
     def distance(self) -> np.ndarray:
         """The days from each new date to the pixel's nearest clear observation; NaN if it has none."""
-        from hnn_cli.core.plus.timeseries import days_to_clear
-
         clear = _clear(self.patch.observed, self.suspect)
-        return np.fmin(*days_to_clear(clear, self.target.days, self.target.asked))[:, :, None]
+        return _days_to_clear(clear, self.target.days, self.target.asked)[:, :, None]
 
     @property
     def origins(self) -> np.ndarray:
@@ -131,6 +124,18 @@ def _clear(observed: np.ndarray, suspect: np.ndarray | None) -> np.ndarray:
     """(rows, cols, dates)"""
     seen = np.asarray(observed.any(2))
     return seen if suspect is None else seen & ~suspect[:, :, 0]
+
+
+def _days_to_clear(clear: np.ndarray, days: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """Returns the days from each asked one to the pixel's nearest clear date; NaN if it has none."""
+    order = np.argsort(days, kind="stable")
+    days, asked = days[order].astype(np.float32), asked.astype(np.float32)
+    seen = np.pad(
+        np.where(clear[:, :, order], days, np.nan), ((0, 0), (0, 0), (1, 1)), constant_values=np.nan
+    )
+    latest, coming = np.fmax.accumulate(seen, 2), np.fmin.accumulate(seen[:, :, ::-1], 2)[:, :, ::-1]
+    place = np.searchsorted(days, asked)
+    return np.fmin(asked - latest[:, :, place], coming[:, :, place + 1] - asked)
 
 
 def _summed(errors: np.ndarray) -> Check:

@@ -11,10 +11,11 @@ import numpy as np
 from hnn_cli.core import interpolate, methods
 from hnn_cli.core.backend import Backend, open_backend
 from hnn_cli.core.channels import Channels
-from hnn_cli.core.masks import sample
 from hnn_cli.core.noise_model import Findings, NoiseModel
-from hnn_cli.core.plus import timeseries
 from hnn_cli.core.result import OnStep, Step, ignore_step
+from hnn_cli.core.series.overview import Overview
+from hnn_cli.core.series.smoother import Smoothing, resample
+from hnn_cli.core.series.weights import entry_weights
 from hnn_cli.cube import Origin
 from hnn_cli.options.settings import SolverSettings, Task
 from hnn_cli.restoration.prepare import Scaling, Statistics
@@ -34,6 +35,10 @@ class SceneModel:
     """Over all channels, in the data's units."""
     screened: np.ndarray | None = None
     """Of one tile: the (rows, cols, dates) pixels that the screen found."""
+    smoothing: Smoothing | None = None
+    """Of a series that is estimated on dates which it does not see."""
+    overview: Overview | None = None
+    """Of a series in several tiles."""
 
     @property
     def day_numbers(self) -> np.ndarray:
@@ -43,6 +48,28 @@ class SceneModel:
     def channels(self) -> Channels:
         channels = Channels.of(len(self.statistics.count), self.day_numbers)
         return replace(channels, noise=self.noise, screened=self.screened)
+
+    def lost_dates(self, settings: SolverSettings) -> np.ndarray:
+        """Flags the dates that the whole scene never sees, if the method smooths those in time."""
+        unseen = self.statistics.count.sum(0) == 0
+        return unseen & bool(self.smoothing and settings.traits.smooths_in_time)
+
+    def resample(
+        self,
+        values: np.ndarray,
+        clear: np.ndarray,
+        inside: np.ndarray,
+        asked: np.ndarray,
+        threads: int | None,
+        with_errors: bool = False,
+    ) -> list[np.ndarray]:
+        """Estimates a filled tile on the `asked` days. `clear` and `inside` flag its (rows, cols, dates)."""
+        smoothing = self.smoothing
+        assert smoothing is not None
+        shares, days = smoothing.clear_shares, self.day_numbers
+        weights = entry_weights(clear, inside, self.screened, shares, smoothing.is_optical)
+        with open_backend("cpu", threads) as backend:
+            return resample(values, weights, days, asked, smoothing, backend, with_errors)
 
     @property
     def informative(self) -> np.ndarray:
@@ -151,18 +178,14 @@ def _fill_unfitted(values: np.ndarray, model: SceneModel, skipped: np.ndarray) -
             cube[..., channel] = pooled.mean[band, 0]
 
 
-def smoothing_of_lost_dates(
-    values: np.ndarray, settings: SolverSettings, model: SceneModel
-) -> tuple[np.ndarray, timeseries.Smoothing | None]:
-    """The dates with no observed entry that the method kriges in time, and how, if there are any."""
-    if settings.traits.smooths_in_time and values.shape[3] > 1:
-        lost = ~np.asarray(_seen(values).any(0))
-        if lost.any() and not lost.all():
-            series = values.reshape(-1, *values.shape[2:])
-            inside = np.isfinite(values[:, :, np.argmax(model.statistics.count.sum(1))]).any(2)
-            chosen = series[sample(inside, timeseries.MOST_PIXELS - 1)]
-            return lost, timeseries.choose_strength(chosen, model.day_numbers)
-    return np.zeros(values.shape[3], bool), None
+def clear_pixels(values: np.ndarray) -> np.ndarray:
+    """Returns (rows, cols, dates) flags of the pixels that have a value in any band."""
+    return np.isfinite(np.fmax.reduce(values, 2))
+
+
+def inside_swath(outside: np.ndarray | None) -> np.ndarray:
+    """Returns flags that broadcast to (rows, cols, dates), of the pixels that are inside in any band."""
+    return np.ones((1, 1, 1), bool) if outside is None else ~np.asarray(outside.all(2))
 
 
 def fill(
@@ -173,13 +196,18 @@ def fill(
     model: SceneModel,
     on_step: OnStep = ignore_step,
 ) -> Restored:
-    lost, smoothing = smoothing_of_lost_dates(values, settings, model)
+    """Fills a tile: the dates that it sees, then those that other tiles see, then those that none does."""
+    lost, inside = model.lost_dates(settings), inside_swath(outside)
+    clear = clear_pixels(values) if lost.any() or model.overview else None
     restored = _solve(task, values, settings, model, on_step)
     _fill_unfitted(restored.values, model, lost)
-    if smoothing:
-        with open_backend("cpu", settings.threads) as backend:
-            kriging = timeseries.Kriging(~lost, model.day_numbers, model.day_numbers[lost], smoothing)
-            _put(restored.values, lost, lambda rows: kriging(restored.values[rows]), backend)
+    if clear is not None and model.overview:
+        model.overview.correct(restored.values, clear, inside, np.flatnonzero(model.statistics.count.any(0)))
+    if clear is not None and lost.any():
+        # A pixel that only the lost dates cover takes what was filled beyond the other dates' swaths.
+        inside = inside | ~(inside & ~lost).any(2, keepdims=True)
+        asked = model.day_numbers[lost]
+        [restored.values[..., lost]] = model.resample(restored.values, clear, inside, asked, settings.threads)
     if outside is not None and outside.any():
         np.copyto(restored.values, np.nan, where=outside)
     return restored

@@ -1,8 +1,7 @@
 """Runs the screen on a scene: calibrated once on a lattice of pixels, then applied window by window."""
 
-import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +10,7 @@ from hnn_cli.core.backend import available_cores, by_strips, open_backend
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.bands import wavelengths_nm
 from hnn_cli.cube.quantities import Quantity, quantities
+from hnn_cli.restoration.lattice import Lattice, Part
 from hnn_cli.restoration.survey import days_of
 from hnn_cli.scene.feed import Feed, cropped
 from hnn_cli.scene.scene import Patch
@@ -29,36 +29,6 @@ _BYTES_AN_ENTRY, _BYTES_A_DATE, _BYTES_A_PIXEL = 16, 24, 700
 
 With 8 threads on 36 dates, the last two were measured at 1450 together.
 """
-
-_MOST_PIXELS, _FEWEST_PIXELS = 20_000, 2_000
-_MOST_ENTRIES = 2**22
-
-Part = tuple[tuple[slice, ...], np.ndarray]
-"""A place in the lattice, and the values there."""
-
-
-@dataclass(frozen=True)
-class Lattice:
-    """Every n-th pixel of the scene, so that a sample does not depend on the windows it is read in."""
-
-    info: CubeInfo
-
-    @property
-    def step(self) -> int:
-        rows, cols, bands, dates = self.info.shape
-        pixels = min(max(_MOST_ENTRIES // (bands * dates), _FEWEST_PIXELS), _MOST_PIXELS)
-        return math.ceil(math.sqrt(rows * cols / pixels))
-
-    def part(self, window: Window, values: np.ndarray) -> Part:
-        return window.on_lattice(self.step), values[window.lattice(self.step)].copy()
-
-    def sample(self, parts: Iterable[Part]) -> np.ndarray:
-        """(pixels, bands, dates), less the pixels that were never observed."""
-        rows, cols = self.info.whole.on_lattice(self.step)
-        whole = np.empty((rows.stop, cols.stop, *self.info.shape[2:]), np.float32)
-        for place, values in parts:
-            whole[place] = values
-        return whole[np.isfinite(whole).any((2, 3))]
 
 
 def margin() -> int:

@@ -65,6 +65,11 @@ class Survey:
     def empty_bands(self) -> np.ndarray:
         return self.observed.sum(1) == 0
 
+    @property
+    def clear_shares(self) -> np.ndarray:
+        """The trusted share of each date's swath, in the band that has the most."""
+        return (self.trusted / np.maximum(self.pixels - self.outside, 1)).max(0)
+
     def unseen_dates(self, goal: Goal) -> list[int]:
         """Those with entries to estimate, but no clear pixel."""
         wanted = self.to_fill * goal.fills + self.screened

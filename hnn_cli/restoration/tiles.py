@@ -48,6 +48,11 @@ class TileJob:
     floor: np.ndarray | None = None
     """The least value that a fill of each (band, date) may take."""
 
+    def at(self, tile: Window) -> "TileJob":
+        """Returns the job of one tile, which holds only that tile's part of the overview."""
+        overview = self.model.overview and self.model.overview.within(*tile.slices)
+        return replace(self, model=replace(self.model, overview=overview))
+
     def run(
         self,
         values: np.ndarray,

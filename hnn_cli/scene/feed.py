@@ -14,6 +14,7 @@ from hnn_cli.cube.values import to_float
 from hnn_cli.degrade.gaps import plan_gaps
 from hnn_cli.degrade.noise import Noise
 from hnn_cli.options.config import Config
+from hnn_cli.scene import shifting
 from hnn_cli.scene.flags import Flags
 from hnn_cli.scene.scene import Masks, Patch, Scene
 
@@ -29,6 +30,8 @@ class Feed:
     """What is taken off each band and date before a method sees it."""
     suspects: Flags | None = None
     """The pixels of each date that the screen has found."""
+    shifts: np.ndarray | None = None
+    """The (dates, 2) rows and columns by which each date lies off the common frame; NaN where unsure."""
     held: Patch | None = None
     """All of it, where it fits in memory."""
 
@@ -45,6 +48,10 @@ class Feed:
     def read(self, window: Window) -> Patch:
         if self.held:
             return cropped(self.held, window.slices)
+        if self.shifts is not None:
+            around = window.grown(shifting.MARGIN, self.scene.info.whole)
+            moved = shifting.shifted(self.scene.read(around), self.shifts, self.scene.info)
+            return cropped(moved, window.within(around).slices)
         patch = self.scene.read(window)
         if self.hidden:
             return replace(patch, observed=patch.observed & ~self.hidden(window))
@@ -62,6 +69,11 @@ class Feed:
         if self.offsets is None:
             return to_float(patch.seen)
         return to_float(Block(patch.values - self.offsets, ~patch.observed))
+
+    def with_shifts(self, shifts: np.ndarray) -> "Feed":
+        """Returns the feed that moves each date onto the common frame."""
+        held = self.held and shifting.shifted(self.held, shifts, self.scene.info)
+        return replace(self, shifts=shifts, held=held)
 
     def with_scene(self, **changes: Any) -> "Feed":
         scene = copy(self.scene)

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+from hnn_cli.core.plus.fill import holdout
 from hnn_cli.options.settings import SolverSettings
 from hnn_cli.restoration import check as trust
-from hnn_cli.restoration import holdout, restore
+from hnn_cli.restoration import restore
 from hnn_cli.restoration.prepare import Statistics
 
 

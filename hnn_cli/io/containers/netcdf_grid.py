@@ -19,7 +19,7 @@ _METRES = {
     "ft|f(oo|ee)t": 0.3048,
     "us.survey.f(oo|ee)t": 1200 / 3937,
 }
-_RADIANS = {r"deg(rees?)?_?\w*": math.pi / 180, "rad(ians?)?": 1.0, "[uµ]rad|microrad(ians?)?": 1e-6}
+_RADIANS = {r"deg(rees?)?[\s_]*\w*": math.pi / 180, "rad(ians?)?": 1.0, "[uµ]rad|microrad(ians?)?": 1e-6}
 _FALSE_ORIGIN = {"false_easting", "false_northing"}
 _LONGITUDE_NAMES = ("lon", "longitude", "rlon")
 
@@ -186,7 +186,9 @@ def _bare_unit(x: Any) -> str | None:
     units = text(vars(x).get("units")) or ""
     if _unit(x, _METRES):
         return units
-    return "degrees" if re.fullmatch("degrees?_?e(ast)?", units, re.IGNORECASE) else None
+    says_east = re.fullmatch(r"\s*deg(rees?)?[\s_]*e(ast)?\s*", units, re.IGNORECASE)
+    is_named = {x.name.lower(), text(vars(x).get("standard_name"))} & {"lon", "longitude"}
+    return "degrees" if says_east or (is_named and re.fullmatch("(deg(rees?)?)?", units.lower())) else None
 
 
 def _is_longitude(coordinate: Any) -> bool:

@@ -31,6 +31,6 @@ def _map_fields(grid: Grid) -> dict[str, str]:
     with tempfile.TemporaryDirectory() as folder, gdal_settings():
         data = Path(folder, "grid.img")
         with rasterio.open(data, "w", driver="ENVI", width=2, height=1, count=1, dtype="uint8") as dataset:
-            write_grid(dataset, Grid(grid.crs, grid.transform))
+            write_grid(dataset, Grid(grid.crs, grid.transform, unit=grid.unit))
         fields = parse_header(data.with_suffix(".hdr"))
     return {key: value for key, value in fields.items() if key in GRID_FIELDS}

@@ -20,6 +20,8 @@ MOST_ENTRIES = 40
 """Solving each pixel exactly costs the cube of its number of observed entries."""
 MOST_GROUPS = 16
 SMALLEST_SIDE = 4
+SMALLEST_FIELD = 12
+"""A single variable is kriged if each side has so many pixels, which give three lags of a variogram."""
 FEW_UNSEEN = 0.005
 """Under clouds, so small a share of pixels that no date saw is not worth a pass of its own."""
 MOSTLY_SEEN = 0.7
@@ -32,6 +34,19 @@ def _start(cube: np.ndarray, backend: Backend) -> Iterator[None]:
 
 def plan(cube: np.ndarray, missing: np.ndarray, layout: Channels, backend: Backend) -> list[Stage]:
     """The stages that fill the missing entries in place. They do no work until they run."""
+    stages = _by_gaps(cube, missing, layout, backend)
+    if np.ptp(layout.band) == 0 and min(cube.shape[:2]) >= SMALLEST_FIELD and missing.any():
+        from hnn_cli.core.plus.fill import stacking
+
+        def general(part: np.ndarray, channels: Channels) -> None:
+            for stage in _by_gaps(part, np.isnan(part), channels, backend):
+                list(stage.run)
+
+        stages.append(Stage(stacking.ROUNDS, stacking.fill(cube, missing, layout, general, backend)))
+    return stages
+
+
+def _by_gaps(cube: np.ndarray, missing: np.ndarray, layout: Channels, backend: Backend) -> list[Stage]:
     start = Stage(0, _start(cube, backend))
     unseen, channels = np.asarray(missing.all(2)), cube.shape[2]
     if min(unseen.shape) < SMALLEST_SIDE or unseen.all():

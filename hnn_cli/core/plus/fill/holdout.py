@@ -1,4 +1,4 @@
-"""Chooses the observed entries that a check hides: the real gaps, moved elsewhere."""
+"""Chooses the observed entries that a trial hides: the real gaps, moved elsewhere."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ import numpy as np
 from hnn_cli.core.masks import equal_masks, is_scattered
 
 HIDDEN_SHARE = 0.1
-"""Of the observed entries. More would make the check's problem harder than the real one."""
+"""Of the observed entries. More would make the trial's problem harder than the real one."""
 MOST_COPIES = 32
 MOST_DRAWS = 12
 ENTRIES_FOR_DRAWS = 7_000_000
