@@ -12,9 +12,9 @@ from hnn_cli.core.series.weights import date_weights
 # Set on dates withheld from the ten series of docs/measurements.md.
 OCTAVES = np.arange(-4.0, 9)
 """The candidate rates are 2 to these powers, for each usual step between dates."""
-PRIOR_OCTAVE, PRIOR_DEVIATION = 3.0, 1.5
-"""Of their log-normal prior. It leans toward light smoothing, which errs as little and keeps peaks."""
-SELECTIVITY = 10.0
+PRIOR_OCTAVE, PRIOR_WIDTH = 3.0, 1.5
+"""Of their Cauchy prior. It leans toward light smoothing, which keeps peaks, but yields to plain noise."""
+SELECTIVITY = 30.0
 """A candidate weighs as its squared error to this negative power. Few dates cannot single out the best."""
 FEWEST_DATES = 5
 """With fewer, validation says nothing, and the series is interpolated linearly."""
@@ -95,8 +95,8 @@ def _choose_rate(series: Series) -> tuple[float, np.ndarray]:
     if len(steps) + 1 >= FEWEST_DATES:
         alike = _in_units(series, _left_out_errors(series, 1 / step)[1])
         errors = np.array([_left_out_errors(alike, 2**octave / step)[0] for octave in OCTAVES])
-        prior = ((OCTAVES - PRIOR_OCTAVE) / PRIOR_DEVIATION) ** 2 / 2
-        odds = np.exp(-SELECTIVITY * (errors - errors.min()) - prior)
+        prior = 1 / (1 + ((OCTAVES - PRIOR_OCTAVE) / PRIOR_WIDTH) ** 2)
+        odds = prior * np.exp(-SELECTIVITY * (errors - errors.min()))
         rate = float(2 ** np.average(OCTAVES, weights=odds)) / step
     return rate, _left_out_errors(series, rate)[1]
 
