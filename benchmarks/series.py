@@ -8,6 +8,7 @@ docs/measurements.md says what the folders hold. It needs the extra `dask`.
 import json
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import click
@@ -107,7 +108,8 @@ def fields(folder: Path) -> None:
         hidden = hidden_in(field, variable, folder)
         given, truth = field[variable].where(~hidden), field[variable].where(hidden)
         restore = hnn_cli.decloud if len(given) > 1 else hnn_cli.inpaint
-        found, plain = restore(given, check=True, details=True), restore(given, method="interpolate")
+        fill = partial(restore, given, fill_outside="footprint" not in field)
+        found, plain = fill(check=True, details=True), fill(method="interpolate")
         row = honesty(found, truth)
         rows.append({"Field": title, "Over interpolation's": row["RMSE"] / rms(plain - truth), **row})
     show(rows)

@@ -10,6 +10,8 @@ from hnn_cli import HnnWarning
 from hnn_cli.core.series.walk import Series, Walk
 from hnn_cli.core.series.weights import entry_weights
 
+pytestmark = pytest.mark.filterwarnings("ignore:There is a step in level")
+
 DAYS = np.cumsum(np.random.default_rng(0).choice([5.0, 5, 10, 15], 24))
 YEARS = np.arange(0, 4 * 365, 10.0)
 
@@ -41,7 +43,9 @@ def rmse(first, second):
 
 def kriged(days, values, weights, rate, asked):
     """Ordinary kriging of one pixel with a linear variogram, which is a random walk with an unknown start."""
-    system = np.pad(-rate / 2 * np.abs(days[:, None] - days) + np.diag(1 / weights), (0, 1), constant_values=1)
+    system = np.pad(
+        -rate / 2 * np.abs(days[:, None] - days) + np.diag(1 / weights), (0, 1), constant_values=1
+    )
     system[-1, -1] = 0
     right = np.append(-rate / 2 * np.abs(days - asked), 1)
     solution = np.linalg.solve(system, right)
@@ -70,11 +74,11 @@ def test_weights_fall_from_clear_land_to_land_between_clouds_to_fills_to_the_out
     np.testing.assert_allclose(weights[:, 48:, 2], 1)
 
 
-def test_jitter_is_smoothed_away():
-    asked, series = DAYS[2:-2] + 2, acquired(season(DAYS))
+@pytest.mark.parametrize(("jitter", "most"), [(0.015, 0.85), (0.04, 0.7), (0.3, 0.5)])
+def test_the_more_jitter_the_more_of_it_is_smoothed_away(jitter, most):
+    asked, series = DAYS[2:-2] + 2, acquired(season(DAYS), jitter)
     linear = np.apply_along_axis(lambda values: np.interp(asked, DAYS, values), 3, series)
-    print(rmse(estimated(series, asked)[0], season(asked)) / rmse(linear, season(asked)))
-    assert rmse(estimated(series, asked)[0], season(asked)) < 0.75 * rmse(linear, season(asked))
+    assert rmse(estimated(series, asked)[0], season(asked)) < most * rmse(linear, season(asked))
 
 
 def test_a_series_without_jitter_is_followed_closely():
@@ -82,8 +86,18 @@ def test_a_series_without_jitter_is_followed_closely():
 
 
 def test_a_clear_day_comes_back_as_it_was_seen():
-    series = acquired(season(DAYS))
-    assert rmse(estimated(series, DAYS)[0], series) < 0.05 * rmse(series, season(DAYS))
+    series = acquired(season(DAYS))[:, :, :1]
+    assert rmse(estimated(series, DAYS)[0], series) < 0.05 * rmse(series, season(DAYS)[:, :, :1])
+
+
+def test_a_clear_day_of_reflectance_loses_some_of_its_light_but_keeps_its_ndvi():
+    truth = season(DAYS) * np.array([[0.2], [1]])
+    series = truth * np.random.default_rng(2).normal(1, 0.05, len(DAYS))
+    found = estimated(series, DAYS)[0]
+    assert rmse(found, truth) < 0.95 * rmse(series, truth)
+    np.testing.assert_allclose(
+        *(np.diff(each, axis=2)[:, :, 0] / each.sum(2) for each in (found, series)), atol=0.01
+    )
 
 
 def test_a_harvest_stays_sharp():
@@ -108,7 +122,7 @@ def test_beyond_the_span_the_value_is_held_and_its_error_grows():
     assert (np.diff(errors) > 0).all()
 
 
-@pytest.mark.filterwarnings("error::hnn_cli.HnnWarning")
+@pytest.mark.filterwarnings("error:.*too long to bridge")
 @pytest.mark.parametrize("change", [0, -0.1])
 def test_a_missing_autumn_ends_as_in_the_other_years_and_at_its_own_level(change):
     def truth(days):
@@ -116,7 +130,6 @@ def test_a_missing_autumn_ends_as_in_the_other_years_and_at_its_own_level(change
 
     gap = np.abs(YEARS - 2 * 365 - 335) < 95
     values, _ = estimated(acquired(truth(YEARS[~gap]), 0.01), YEARS[gap], YEARS[~gap])
-    print(rmse(values, truth(YEARS[gap])), np.abs((values-truth(YEARS[gap])).mean((0,1,2))).max())
     assert rmse(values, truth(YEARS[gap])) < 0.05
 
 

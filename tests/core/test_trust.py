@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import hnn_cli
 from hnn_cli.core.plus.fill import holdout
 from hnn_cli.options.settings import SolverSettings
 from hnn_cli.restoration import check as trust
@@ -48,11 +49,13 @@ def test_a_wholly_cloudy_date_gets_the_error_of_interpolating_in_time():
     )
 
 
-def test_a_kriged_date_gets_the_error_that_it_has(restored):
+def test_a_smoothed_date_gets_the_error_that_it_has():
     truth = np.random.default_rng(0).standard_normal((40, 40, 1, 21), np.float32)
-    values = np.where(np.arange(21) == 10, np.float32("nan"), truth)
-    error = (restored("decloud", values).values - truth)[..., 10].std()
-    np.testing.assert_allclose(checked("decloud", values)[1][..., 10], error, rtol=0.05)
+    found = hnn_cli.decloud(np.where(np.arange(21) == 10, np.nan, truth), check=True, details=True)
+    error, expected = (found.values - truth)[..., 10].std(), found.uncertainty[..., 10]
+    # No estimate from other dates errs by less than 1, and the mean of two neighbours errs by √(1 + ½).
+    assert 1 < error < 1.1
+    assert np.sqrt(np.mean(expected**2)) == pytest.approx(error, rel=0.05)
 
 
 def test_hidden_entries_are_observed_ones_and_bands_share_them(gaps):

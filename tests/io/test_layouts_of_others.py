@@ -1,5 +1,7 @@
 """Small files laid out as other programs and providers do it. They need no data from outside."""
 
+from dataclasses import replace
+
 import h5py
 import netCDF4
 import numpy as np
@@ -143,7 +145,11 @@ def test_it_is_read_and_restored_in_its_own_layout(tmp_path, inpaint, values_of,
 def test_it_survives_another_format(tmp_path, convert, written, suffix):
     old = open_cube(written[0])
     new = convert(old, tmp_path / f"out{suffix}")
-    assert (new.info.bands, new.info.grid) == (old.info.bands, old.info.grid)
+    grid = old.info.grid
+    if grid.unit == "degrees" and suffix in (".tif", ".img"):
+        assert rasterio.CRS.from_user_input(new.info.grid.crs).to_epsg() == 4326
+        grid = replace(grid, crs=new.info.grid.crs)
+    assert (new.info.bands, new.info.grid) == (old.info.bands, grid)
     before, after = old.read(old.info.whole), new.read(old.info.whole)
     assert np.array_equal(after.missing, before.missing)
     assert np.array_equal(after.values[~after.missing], before.values[~before.missing])
@@ -164,3 +170,21 @@ def test_a_damaged_copy_is_read_or_refused(tmp_path, capfd, written):
             refused += 1
         assert refused, "half a file was read"
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "is_degrees"),
+    [
+        *(("x", units, True) for units in ("degrees_east", "degree_E", "degreesE", "Degrees East", "deg_e")),
+        *(("lon", units, True) for units in ("degrees", "deg", "")),
+        ("x", "degrees", False),
+        ("lon", "km", False),
+    ],
+)
+def test_longitude_is_known_by_its_name_or_its_unit(tmp_path, name, units, is_degrees):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        for axis in "y", name:
+            file.createVariable(axis, "f4", (file.createDimension(axis, 6),))[:] = np.arange(6)
+        file[name].units = units
+        file.createVariable("tas", "f4", ("y", name))[:] = 1
+    assert (open_cube(tmp_path / "a.nc").info.grid.unit == "degrees") == is_degrees

@@ -198,3 +198,30 @@ def test_a_series_of_files_gives_a_file_for_each_date(hnn, truth):
 def test_what_cannot_be_done_is_refused_in_one_line(hnn, dataset, save, truth, line, words):
     save("undated.h5", truth(DAYS))
     assert hnn(f"timeseries {line}").is_refusal(words)
+
+
+@pytest.mark.filterwarnings("ignore::hnn_cli.HnnWarning")
+def test_nothing_beyond_a_swath_informs_the_sea_that_only_one_path_covers():
+    """The other path sees only land, which would be spread over the sea if its fill counted."""
+    rng = np.random.default_rng(0)
+    series = np.float32(
+        np.where(np.arange(60) < 30, 0.6, -0.13)[:, None, None] + rng.normal(0, 0.01, (40, 60, 1, 12))
+    )
+    series[:, 28:, :, ::2] = np.nan
+    found = hnn_cli.timeseries(series, dates=8 * np.arange(12), every=4)
+    np.testing.assert_allclose(found[:, 30:], -0.13, atol=0.05)
+
+
+@pytest.mark.parametrize("task", ["decloud", "timeseries"])
+def test_a_tile_that_never_sees_a_date_follows_the_level_that_its_neighbours_see(scene, task):
+    truth = scene(48, 200, 3)[..., None] * np.where(DAYS == 25, 1.3, 1).astype(np.float32)
+    series = truth + np.random.default_rng(0).normal(0, 0.002, truth.shape).astype(np.float32)
+    series[:, :130, :, 4] = np.nan
+    options = {"dates": DAYS, "screen": False, "fill_outside": True} | (
+        {"at": DAYS} if task == "timeseries" else {}
+    )
+    whole, tiled = (
+        getattr(hnn_cli, task)(series, tile_size=size, **options)[..., 4].mean((0, 2)) for size in (None, 64)
+    )
+    np.testing.assert_allclose(tiled, whole, rtol=0.01)
+    np.testing.assert_allclose(tiled, truth[..., 4].mean((0, 2)), rtol=0.01 if task == "decloud" else 0.08)

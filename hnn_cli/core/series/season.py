@@ -6,13 +6,15 @@ from hnn_cli.core.series.walk import Estimate, Series
 
 YEAR = 365.2422
 
-# Set on gaps of 80 days or more in five years of a forest and in three years of double crops.
+# Set on nine gaps of months, in five years of a forest and in a MODIS series of double crops.
 WIDTH, REACH = 10.0, 30.0
 """A date of another year counts a quarter at the first distance in days, and not at all beyond the second."""
-LEVEL_DAYS, LEVEL_PRIOR = 180.0, 3.0
+LEVEL_DAYS, LEVEL_PRIOR = 90.0, 1.5
 """A departure from the usual season fades over so many days, and is shrunk as by so many usual dates."""
 OUTLIER = 4.0
 """A date whose squared departure is so many times the usual, such as a snowfall, counts half in the level."""
+LASTING_DAYS = 30.0
+"""A departure that the dates within about so many days share, as in a drought, is no outlier."""
 SUPPORT = 0.5
 """A climatology from so many clear dates has twice the variance of one from many."""
 
@@ -44,12 +46,17 @@ def _mean_square(values: np.ndarray) -> np.ndarray:
     return np.einsum("tbp,tbp->tp", values, values) / values.shape[1]
 
 
+def _fading(days: np.ndarray, asked: np.ndarray, reach: float) -> np.ndarray:
+    return np.exp(-np.abs(asked[:, None] - days) / reach).astype(np.float32)
+
+
 class Season:
     """The climatology on the `asked` days, for series on these `days`."""
 
     def __init__(self, days: np.ndarray, asked: np.ndarray) -> None:
         self._at_days, self._at_asked = _same_season(days, days), _same_season(days, asked)
-        self._recent = np.exp(-np.abs(asked[:, None] - days) / LEVEL_DAYS).astype(np.float32)
+        self._recent = _fading(days, asked, LEVEL_DAYS)
+        self._neighbours = _fading(days, days, LASTING_DAYS) - np.eye(len(days), dtype=np.float32)
 
     def estimate(self, series: Series) -> Estimate:
         """The variance is that with which the pixel's other years predict each other at that time of year.
@@ -66,7 +73,9 @@ class Season:
         # A geometric mean, which a few snowfalls do not raise.
         typical = np.exp(((judged * np.log1p(squares)).sum(0) + np.log1p(whole)) / (judged.sum(0) + 1))
 
-        robust = judged / (1 + np.square(squares / (OUTLIER * typical)))
+        lasting, _ = _weighted_mean(self._neighbours, departures, judged, SUPPORT)
+        oddness = np.minimum(squares, _mean_square(departures - lasting)) / typical
+        robust = judged / (1 + np.square(oddness / OUTLIER))
         level, _ = _weighted_mean(self._recent, departures, robust, LEVEL_PRIOR)
         usual, support = _weighted_mean(self._at_asked, values, weights)
         variance = (self._at_asked @ (judged * squares) + typical) / (self._at_asked @ judged + 1)
