@@ -151,9 +151,9 @@ def seams(folder: Path) -> None:
                 on(hnn_cli.decloud(given, tile_size=size), [day])[:, : len(truth.x)]
                 for size in (None, SEAM_TILE)
             )
-            step = np.ptp((tiled.mean(("y", "band")) / whole.mean(("y", "band"))).to_numpy())
+            step = float(abs(tiled.mean(("y", "x")) / whole.mean(("y", "x")) - 1).mean())
             figures.append([rms(whole - truth), rms(tiled - truth), 100 * step])
-        keys = "RMSE, whole", "In tiles", "Range of their ratio across the gap, %"
+        keys = "RMSE, whole", "In tiles", "Their difference in level, %"
         rows.append({"Series": name, **dict(zip(keys, np.mean(figures, 0), strict=True))})
     show(rows)
 

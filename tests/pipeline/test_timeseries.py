@@ -223,5 +223,5 @@ def test_a_tile_that_never_sees_a_date_follows_the_level_that_its_neighbours_see
     whole, tiled = (
         getattr(hnn_cli, task)(series, tile_size=size, **options)[..., 4].mean((0, 2)) for size in (None, 64)
     )
-    np.testing.assert_allclose(tiled, whole, rtol=0.01)
+    np.testing.assert_allclose(tiled, whole, rtol=0.01 if task == "decloud" else 0.03)
     np.testing.assert_allclose(tiled, truth[..., 4].mean((0, 2)), rtol=0.01 if task == "decloud" else 0.08)

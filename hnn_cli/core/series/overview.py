@@ -6,7 +6,7 @@ import numpy as np
 
 from hnn_cli.core.interpolate import local_share
 
-# Set on crops and forest, with one date hidden over whole tiles.
+# Chosen by hand, and checked by `benchmarks/series.py seams`.
 HALF_CLEAR = 0.05
 """A tile with this clear share of a date takes half of its correction. The same holds around each pixel."""
 LEAST_CORRECTION = 0.05
