@@ -43,8 +43,7 @@ class SeriesJob(TileJob):
             return TileResult()
         goal = replace(self.goal, check=False, uncertainty=False, origins=False)
         model = replace(self.model, screened=None if suspect is None else suspect[:, :, 0])
-        # Without a smoothing, the fill spends no time on dates that carry no weight.
-        filling = TileJob(goal, replace(model, smoothing=None), self.floor)
+        filling = TileJob(goal, replace(model, fills_lost_dates=False), self.floor)
         declouded = filling.run(values, observed, outside, suspect, on_step)
         estimate, *by_band = model.resample(
             declouded.layers.get(ESTIMATE, values),

@@ -39,6 +39,8 @@ class SceneModel:
     """Of a series that is estimated on dates which it does not see."""
     overview: Overview | None = None
     """Of a series in several tiles."""
+    fills_lost_dates: bool = True
+    """False leaves empty the dates that the scene never sees, for a caller that has no use for them."""
 
     @property
     def day_numbers(self) -> np.ndarray:
@@ -49,10 +51,15 @@ class SceneModel:
         channels = Channels.of(len(self.statistics.count), self.day_numbers)
         return replace(channels, noise=self.noise, screened=self.screened)
 
+    @property
+    def seen_dates(self) -> np.ndarray:
+        return np.asarray(self.statistics.count.any(0))
+
     def lost_dates(self, settings: SolverSettings) -> np.ndarray:
         """Flags the dates that the whole scene never sees, if the method smooths those in time."""
-        unseen = self.statistics.count.sum(0) == 0
-        return unseen & bool(self.smoothing and settings.traits.smooths_in_time)
+        return ~self.seen_dates & bool(
+            self.fills_lost_dates and self.smoothing and settings.traits.smooths_in_time
+        )
 
     def resample(
         self,
@@ -200,9 +207,9 @@ def fill(
     lost, inside = model.lost_dates(settings), inside_swath(outside)
     clear = clear_pixels(values) if lost.any() or model.overview else None
     restored = _solve(task, values, settings, model, on_step)
-    _fill_unfitted(restored.values, model, lost)
+    _fill_unfitted(restored.values, model, lost if model.fills_lost_dates else ~model.seen_dates)
     if clear is not None and model.overview:
-        model.overview.correct(restored.values, clear, inside, np.flatnonzero(model.statistics.count.any(0)))
+        model.overview.correct(restored.values, clear, inside, np.flatnonzero(model.seen_dates))
     if clear is not None and lost.any():
         # A pixel that only the lost dates cover takes what was filled beyond the other dates' swaths.
         inside = inside | ~(inside & ~lost).any(2, keepdims=True)
