@@ -53,4 +53,5 @@ def remove_noise(
         stages += plan(denoiser.cube, gaps, layout, backend)
     result = _run(stages, denoiser.cube, limit, on_step)
     result.estimate[constant] = data[constant]
+    np.copyto(result.estimate, data, where=denoiser.defects.clipped)
     return replace(result, noise=denoiser.noise, rank=denoiser.rank, findings=denoiser.findings)

@@ -21,8 +21,8 @@ FEWEST_VALUES = 8
 """A channel with no more distinct values holds classes."""
 LEAST_CONSTANT = 0.005
 """The share of pixels from which one repeated spectrum is an area, such as a border that nothing flags."""
-SHARP_RIM = 0.5
-"""Beside a dead block, the ground is at least this share as far from its value as elsewhere."""
+SMALLEST_BLOCK = 64
+"""A smaller rectangle of one value may be a pond."""
 PREDICTORS = 16
 
 
@@ -33,7 +33,11 @@ class Defects:
     constant: np.ndarray
     """Pixels of areas that have one value in each channel. They hold no noise, and stay as they are."""
     dead: np.ndarray
-    """How many entries of each channel lie on dead lines."""
+    """Entries on dead lines or in dead blocks."""
+    stuck: np.ndarray
+    """Scattered entries that jump to one value within their channel's range."""
+    clipped: np.ndarray
+    """Areas at their channel's lowest or highest value, such as a lake at 0. They too stay as they are."""
     side: np.ndarray | None
     """−1 or +1 where an entry is at its channel's lowest or highest value: clipped, or an impulse."""
     low: np.ndarray
@@ -59,6 +63,11 @@ def _flat_lines(data: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np
     is_dark = (values == low).all(1, keepdims=True) & is_inside
     dead = flat & (is_narrow | np.where(everywhere, is_dark, values < high)) & (flat.mean(0) < 0.5)
     constant = everywhere[:, 0] & ~dead.all(1)
+    # A detector fails alone, while a sea at 0 goes on into most of the next line.
+    col, channel = np.nonzero(dead)
+    for beside in before[col, channel], after[col, channel]:
+        alike = (data[:, beside.clip(0, len(flat) - 1), channel] == values[col, channel]).mean(0)
+        dead[col, channel] &= (alike < 0.75) | (beside < 0) | (beside == len(flat))
     return dead & ~constant[:, None], constant
 
 
@@ -90,56 +99,72 @@ def _is_clumped(hit: np.ndarray) -> bool:
     return bool(np.count_nonzero(hit[1:, 1:] & hit[:-1, 1:] & hit[1:, :-1]) > 0.5 * np.count_nonzero(hit))
 
 
-def _is_dead_block(image: np.ndarray, blind: np.ndarray, value: float) -> bool:
-    """Whether the value covers an area with a sharp rim. Ground sinks into a clipped area gradually."""
-    hit = (image == value) & ~blind
-    if not _is_clumped(hit):
-        return False
-    distances, others = np.abs(image - value), ~hit & ~blind
-    rim = others & (np.roll(hit, 1, 0) | np.roll(hit, -1, 0) | np.roll(hit, 1, 1) | np.roll(hit, -1, 1))
-    return bool(rim.any() and np.median(distances[rim]) > SHARP_RIM * np.median(distances[others]))
+def _dead_blocks(hit: np.ndarray, blind: np.ndarray) -> np.ndarray:
+    """Returns the rectangles among the `hit` pixels. A detector or a lost packet has no shore."""
+    from scipy import ndimage
+
+    labels, _ = ndimage.label(ndimage.binary_opening(hit, np.ones((3, 3), bool)))
+    dead = np.zeros_like(hit)
+    for box in ndimage.find_objects(labels):
+        around, size = tuple(slice(max(span.start - 1, 0), span.stop + 1) for span in box), hit[box].size
+        has_sharp_rim = hit[around].sum() - hit[box].sum() < (hit[around].size - size) / 4
+        if size >= SMALLEST_BLOCK and (hit[box] | blind[box]).all() and has_sharp_rim:
+            dead[box] = hit[box]
+    return dead
 
 
-def find(data: np.ndarray) -> Defects:
-    low, high = (pick.reduce(pick.reduce(data)) for pick in (np.fmin, np.fmax))
-    flat = data.reshape(-1, data.shape[2])
-    chosen = np.random.default_rng(0).permutation(len(flat))[:SAMPLES]
-    blind, constant, dead = (
-        np.isnan(data),
-        _repeated_spectrum(data, flat[chosen]),
-        np.zeros(len(low), np.int64),
-    )
+def _is_impulse_value(hit: np.ndarray, ordered: np.ndarray, value: float) -> bool:
+    """Whether a frequent value strikes at random places, and is no tooth of a comb that rounding has left."""
+    counts = np.sort(np.unique(ordered[np.isfinite(ordered)], return_counts=True)[1])
+    share, pairs = hit.mean(), (hit[1:] & hit[:-1]).mean()
+    is_scattered = share < 0.25 and pairs < share * (1.5 * share + 0.05)
+    return bool(is_scattered and np.count_nonzero(ordered == value) > SPIKE * counts[-3])
+
+
+def _dead_lines(data: np.ndarray, pixels: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the entries on dead lines, and the pixels of constant areas. `pixels` are sampled spectra."""
+    dead, constant = np.zeros(data.shape, bool), _repeated_spectrum(data, pixels)
     for axis in 0, 1:
         lines, whole = _flat_lines(data.swapaxes(0, axis), low, high)
         constant.swapaxes(0, axis)[:, whole] = True
         constant.swapaxes(0, axis)[:, lines.all(1)] = False
         if lines.any():
-            dead += (data.shape[axis] - blind.sum(axis, np.int32)).sum(0, where=lines)
-            blind |= np.expand_dims(lines, axis)
+            dead |= np.expand_dims(lines, axis)
+    return dead, constant
+
+
+def find(data: np.ndarray) -> Defects:
+    """Finds the defects of a (rows, cols, channels) cube that is NaN where entries are missing."""
+    low, high = (pick.reduce(pick.reduce(data)) for pick in (np.fmin, np.fmax))
+    flat, missing = data.reshape(-1, data.shape[2]), np.isnan(data)
+    chosen = np.random.default_rng(0).permutation(len(flat))[:SAMPLES]
+    dead, constant = _dead_lines(data, flat[chosen], low, high)
+    dead &= ~missing
+    blind = missing | dead
     blind[constant] = True
     if blind.all():
         # Nothing varies along any line, so no line stands out as a fault.
-        blind, dead = np.isnan(data), 0 * dead
+        blind, dead = missing, np.zeros_like(dead)
     samples = np.sort(np.where(blind.reshape(flat.shape)[chosen], np.nan, flat[chosen]).T.copy())
-    is_spectral = len(low) > FEW_CHANNELS
-    floor, ceiling = np.full((2, len(samples)), np.nan, data.dtype)
+    (stuck, clipped), (floor, ceiling) = np.zeros((2, *data.shape), bool), np.full((2, len(low)), np.nan, data.dtype)
     for channel, ordered in enumerate(samples):
         for value in _spikes(ordered):
-            if value == high[channel]:
-                ceiling[channel] = value
-            elif is_spectral and _is_dead_block(data[::2, ::2, channel], blind[::2, ::2, channel], value):
-                hit = (data[..., channel] == value) & ~blind[..., channel]
-                blind[..., channel] |= hit
-                dead[channel] += np.count_nonzero(hit)
-            elif value == low[channel]:
-                floor[channel] = value
-            elif not _is_clumped(hit := data[..., channel] == value):
-                blind[..., channel] |= hit
-    if np.isnan([floor, ceiling]).all():
-        return Defects(blind, constant, dead, None, low, high)
-    side = (data == ceiling).view(np.int8) - (data == floor).view(np.int8)
-    side *= ~blind
-    return Defects(blind, constant, dead, side, low, high)
+            hit = (data[..., channel] == value) & ~blind[..., channel]
+            if len(low) > FEW_CHANNELS and value < high[channel] and _is_clumped(hit):
+                blocks = _dead_blocks(hit, blind[..., channel])
+                dead[blocks, channel] = blind[blocks, channel] = True
+                hit &= ~blocks
+            if _is_clumped(hit):
+                clipped[hit, channel] = value in (low[channel], high[channel])
+            elif value in (low[channel], high[channel]):
+                (floor if value == low[channel] else ceiling)[channel] = value
+            elif _is_impulse_value(hit, ordered, value):
+                stuck[hit, channel] = blind[hit, channel] = True
+    side = None
+    if not np.isnan([floor, ceiling]).all():
+        side = (data == ceiling).view(np.int8) - (data == floor).view(np.int8)
+        side *= ~blind
+    return Defects(blind, constant, dead, stuck, clipped, side, low, high)
 
 
 def _predict_blocks(cube: np.ndarray, blind: np.ndarray, seen: np.ndarray, backend: Backend) -> np.ndarray:

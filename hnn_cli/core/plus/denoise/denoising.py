@@ -13,7 +13,7 @@ from hnn_cli.core.channels import Channels
 from hnn_cli.core.noise_model import Findings, FoundStripes, NoiseModel
 from hnn_cli.core.plus.denoise import defects, rare, review, shared_stripes, stripe_search, wiener
 from hnn_cli.core.plus.denoise.correlation import DARKEST, PixelSpectrum
-from hnn_cli.core.plus.denoise.lines import SEARCH_SIDE, fullest_window
+from hnn_cli.core.plus.denoise.lines import SEARCH_SIDE, SHORTEST_LINE, fullest_window
 from hnn_cli.core.plus.denoise.noise import Subspace, SubspaceFinder
 from hnn_cli.core.plus.denoise.sensor import Sensor
 from hnn_cli.core.plus.denoise.stripe_search import CAUTIOUS_RANK
@@ -24,6 +24,7 @@ ROUNDS = 4
 STRIPE_ROUNDS = 2
 """These come on top where there are stripes."""
 SPATIAL_COMPONENTS = 24
+"""So many are filtered together in a draft. The last round filters all, in groups that fit in memory."""
 PATCH_COMPONENTS = 12
 PATCH_STRIDES = (2, 1)
 """One for each pass."""
@@ -57,14 +58,14 @@ class Denoiser:
         self.seen = np.asarray(~self.defects.blind.all(2))
         filled, predicted = defects.first_fill(data, self.defects.blind, self.seen, host)
         filled, self._shared = stripe_search.without_shared_gains(filled, self.seen, layout.zero, host)
-        stripes, self._suspect = stripe_search.families(filled, self.seen, layout.is_series, host)
-        self.sensor = Sensor(filled, self.defects, stripes, backend)
-        self.finder = SubspaceFinder(self.seen, stripes, layout.is_series, backend)
+        stripes, self._suspect = stripe_search.families(filled, self.seen, layout, host)
+        self.sensor = Sensor(filled, self.defects, stripes, layout, backend)
+        self.finder = SubspaceFinder(self.seen, [(family.lines, family.ground) for family in stripes], layout.is_series, backend)
         self.rounds = ROUNDS + (STRIPE_ROUNDS if self._suspect else 0)
         self.noise, self.rank = NoiseModel(np.full(data.shape[2], np.nan)), 0
         self.findings: Findings | None = None
         self._fit = self.sensor.first_fit(predicted)
-        self._leverage: np.ndarray | None = None
+        self._subspace: Subspace | None = None
         self.cube = np.empty_like(data)
 
     def estimate(self) -> np.ndarray:
@@ -75,12 +76,10 @@ class Denoiser:
         evident = [family for family in stripes if family.pattern.offsets.any()]
         yield Round(evident, True, CAUTIOUS_RANK if self._suspect else None)
         if suspect := self._suspect:
+            suspect.is_evident = True
+            yield Round([suspect], True, CAUTIOUS_RANK)
             self.sensor.inspect(self._fit, suspect)
-            # Straight offsets stay out of the subspace anyway, and a low rank would add ground to them.
-            if suspect.is_plain and suspect.lines.axis is not None:
-                yield from (Round(is_lenient=True), Round([suspect], is_lenient=True))
-            else:
-                yield from (Round([suspect], True, CAUTIOUS_RANK), Round([suspect]))
+            yield Round([suspect])
         for index in range(1, ROUNDS):
             yield Round(self.sensor.stripes, is_settled=index > 1, is_last=index == ROUNDS - 1)
 
@@ -95,22 +94,15 @@ class Denoiser:
         return wiener.ComponentNoise(spectrum, self.backend.xp.clip(1 + change, DARKEST, None))
 
     def _filtered(self, components: Array, slope: np.ndarray, subspace: Subspace, is_last: bool) -> Array:
-        backend, leading = self.backend, np.s_[..., :SPATIAL_COMPONENTS]
+        backend = self.backend
         noise, excess = self._component_noise(components, slope, subspace), max(1.0, self.strength * is_last)
         noisy = components / excess
-        if (
-            self._suspect
-            and self._suspect.is_dense(self.noise.sigma)
-            and (axis := self._suspect.lines.axis) is not None
-        ):
-            # With no clean lines, the other channels cannot tell all of a stripe from the ground.
-            image, seen = backend.get(noisy).swapaxes(0, axis), self.seen.swapaxes(0, axis)
-            few = min(SPATIAL_COMPONENTS, seen.shape[1] // LINES_PER_COMPONENT)
-            offsets = backend.put(shared_stripes.stripes_of_components(image[..., :few], seen))
-            noisy[..., :few] -= self._suspect.lines.spread(offsets, slice(None), backend)
         filtered = noisy * backend.put(subspace.variances / (excess**2 + subspace.variances), np.float32)
-        filtered[leading] = wiener.in_subbands(noisy[leading], noise.leading(SPATIAL_COMPONENTS), backend)
-        leading, noise = np.s_[..., :PATCH_COMPONENTS], noise.leading(PATCH_COMPONENTS)
+        size = max(SPATIAL_COMPONENTS, len(slope) // 3 * is_last)
+        for first in range(0, self.rank if is_last else 1, size):
+            group = slice(first, first + size)
+            filtered[..., group] = wiener.in_subbands(noisy[..., group], noise.of(group), backend)
+        leading, noise = np.s_[..., :PATCH_COMPONENTS], noise.of(slice(PATCH_COMPONENTS))
         for stride in PATCH_STRIDES if is_last else ():
             filtered[leading] = wiener.in_patches(noisy[leading], filtered[leading], noise, stride, backend)
         return filtered * excess
@@ -125,24 +117,39 @@ class Denoiser:
         self._by_rows(lambda rows: self.backend.xp.subtract(cube[rows], mean, out=cube[rows]))
         return mean
 
+    def _destripe_components(self, cube: Array, components: Array, subspace: Subspace) -> None:
+        """Takes off both the stripes that have the spectrum of ground, which only the next lines reveal."""
+        backend = self.backend
+        for family in self.sensor.stripes if min(self.seen.shape) >= SHORTEST_LINE else ():
+            if (axis := family.lines.axis) is None:
+                continue
+            few = min(SPATIAL_COMPONENTS, family.lines.count // LINES_PER_COMPONENT, self.rank)
+            image, seen = backend.get(components)[..., :few].swapaxes(0, axis), self.seen.swapaxes(0, axis)
+            is_dense = family is self._suspect and family.is_dense(self.noise.sigma)
+            if (offsets := shared_stripes.dense_offsets(image, seen, is_dense)).any():
+                components[..., :few] -= backend.put(np.expand_dims(offsets, axis))
+                offsets = (offsets @ subspace.synthesis[:few]).astype(np.float32)
+                cube -= backend.put(np.expand_dims(offsets, axis))
+                family.add(offsets)
+
     def _refit(self, step: Round) -> None:
         backend, sensor, cube = self.backend, self.sensor, self._fit
         growth = None
         if step.is_last and not sensor.is_full_rank:
             growth = sensor.growth(cube) if self.known is None else self.known.growth
-        gain = sensor.observe(cube, self._leverage, step.stripes, step.is_lenient, step.is_settled)
+        gain = sensor.observe(cube, self._subspace, step.stripes, step.is_lenient, step.is_settled)
         mean = self._centre(cube)
         known, is_destriped = self.known and self.known.times(gain), step.is_settled or not self._suspect
         subspace = self.finder.find(cube, known, not step.is_last, is_destriped).leading(step.rank)
         self.noise = replace(subspace.noise.times(1 / gain), growth=growth)
         self.rank = len(subspace.variances)
         sensor.learn_sigma(self.noise.sigma)
-        for family in sensor.stripes:
-            family.allow_for(self.noise.pixels)
         sensor.is_full_rank = self.rank == cube.shape[2]
-        self._leverage = np.ones(self.rank) if sensor.is_full_rank else subspace.leverage
+        self._subspace = subspace
         slope = 0 * gain if growth is None else growth / np.maximum(1 + growth * backend.get(mean), DARKEST)
         components = backend.product(cube, subspace.analysis)
+        if step.is_last and cube.shape[2] > defects.FEW_CHANNELS:
+            self._destripe_components(cube, components, subspace)
         filtered = self._filtered(components, slope, subspace, step.is_last)
         synthesis = (subspace.smoothed(self.finder.pixels) if step.is_last else subspace).synthesis
         if not step.is_last:
@@ -171,8 +178,8 @@ class Denoiser:
             list(self.noise.next_pixel),
             self.noise.growth is not None,
             [stripes for stripes in found if stripes.channels],
-            float(self.defects.dead.sum() / blind.size),
-            np.flatnonzero(self.defects.dead).tolist(),
+            float(self.defects.dead.mean()),
+            np.flatnonzero(self.defects.dead.any((0, 1))).tolist(),
             *ground,
             np.flatnonzero(review.still_noisy(fit[window], self.seen[window])).tolist(),
         )

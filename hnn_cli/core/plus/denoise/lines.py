@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
 from hnn_cli.core.backend import Array, Backend
 
@@ -19,46 +20,46 @@ SEARCH_SIDE = 128
 
 
 class Lines:
-    """Columns at an angle of 0 degrees, rows at 90, and else lines that lean like a backslash if positive."""
+    """Columns at an angle of 0 degrees, rows at 90, and else lines that lean like a backslash if positive.
 
-    def __init__(self, shape: tuple[int, ...], angle: float) -> None:
+    Only the `seen` pixels count in sums.
+    """
+
+    def __init__(self, seen: np.ndarray, angle: float) -> None:
         self.angle, self.axis = angle, {0.0: 0, 90.0: 1}.get(angle)
         """The axis that the lines run along; None if they are slanted."""
+        self.fineness = SLANTED_PER_PIXEL if self.axis is None else 1
+        (y, x), turn = np.indices(seen.shape), math.radians(angle)
+        across, along = x * math.cos(turn) - y * math.sin(turn), x * math.sin(turn) + y * math.cos(turn)
         if self.axis is not None:
-            self.count = shape[1 - self.axis]
-            return
-        from scipy import sparse
+            across = (x, y)[self.axis]
+        self._labels = ((across - across.min()) * self.fineness).astype(np.intp)
+        self.count, labels = int(self._labels.max()) + 1, self._labels[seen]
+        middles = np.bincount(labels, along[seen], self.count) / np.bincount(labels, None, self.count).clip(1)
+        halves = labels + self.count * (along[seen] > middles[labels])
+        self.lengths = np.bincount(halves, None, 2 * self.count).reshape(2, -1, 1).astype(np.float32)
+        """The (2, lines, 1) seen pixels in the halves of each line."""
+        members = np.ones(len(halves), np.float32), halves, np.append(0, seen.cumsum())
+        self._members = sparse.csc_array(members, (2 * self.count, seen.size))
 
-        self._labels = _labels(shape, angle)
-        self.count, size = int(self._labels.max()) + 1, self._labels.size
-        members = np.ones(size, np.float32), self._labels.ravel(), np.arange(size + 1)
-        self._members = sparse.csc_array(members, (self.count, size))
+    def halves(self, cube: np.ndarray) -> np.ndarray:
+        """Returns the (2, lines, channels) sums of a cube over the first and the second half of each line."""
+        return (self._members @ cube.reshape(-1, cube.shape[2])).reshape(2, self.count, -1)
 
-    def sums(self, cube: np.ndarray, factor: np.ndarray | None = None) -> np.ndarray:
-        """The (lines, channels) sums of a cube, or of its product with another."""
-        if self.axis is None:
-            return self._members @ (cube if factor is None else cube * factor).reshape(-1, cube.shape[2])
-        if factor is not None:
-            return np.einsum("yxc,yxc->" + ("xc", "yc")[self.axis], cube, factor)
-        return cube.sum(0) if self.axis == 0 else np.ones(cube.shape[1], cube.dtype) @ cube
+    def sums(self, cube: np.ndarray) -> np.ndarray:
+        return self.halves(cube).sum(0)
 
     def smoothed(self, values: np.ndarray, pixels: int) -> np.ndarray:
-        """The running mean of (lines, channels) values over about so many pixels."""
-        width = pixels * (SLANTED_PER_PIXEL if self.axis is None else 1) | 1
+        """Returns the running mean of (lines, channels) values over about so many pixels."""
+        width = pixels * self.fineness | 1
         sums = np.pad(values, [(width // 2 + 1, width // 2), (0, 0)], "symmetric").cumsum(0)
         return (sums[width:] - sums[:-width]) / width
 
     def spread(self, values: Array, rows: slice, backend: Backend) -> Array:
-        """(lines, channels) values, in a shape that broadcasts against these rows of the cube."""
+        """Returns (lines, channels) values in a shape that broadcasts against these rows of the cube."""
         if self.axis is None:
             return backend.rows(values, backend.put(self._labels[rows]))
         return values if self.axis == 0 else values[rows, None]
-
-
-def _labels(shape: tuple[int, ...], angle: float) -> np.ndarray:
-    y, x = np.ogrid[: shape[0], : shape[1]]
-    across = x * math.cos(math.radians(angle)) - y * math.sin(math.radians(angle))
-    return ((across - across.min()) * SLANTED_PER_PIXEL).astype(np.intp)
 
 
 def fullest_window(seen: np.ndarray, side: int) -> tuple[slice, slice]:
@@ -94,23 +95,32 @@ def _ridge(residual: np.ndarray) -> tuple[float, float]:
 
 
 def _line_energy(residual: np.ndarray, seen: np.ndarray, angle: float) -> float:
-    """The energy of the means along the lines, less what white noise would put there."""
-    lines = Lines(seen.shape, angle)
-    counts = lines.sums(seen[..., None].astype(np.float32))
-    return float((lines.sums(residual) ** 2 / np.maximum(counts, 1) - (counts > 0)).sum())
+    """Returns the energy of the means along the lines, less what white noise would put there."""
+    lines = Lines(seen, angle)
+    noise = np.square(residual[::4]).sum() / max(seen[::4].sum(), 1)
+    counts = lines.lengths.sum(0)
+    return float((lines.sums(residual) ** 2 / np.maximum(counts, 1)).sum() - noise * (counts > 0).sum())
 
 
-def stripe_angle(residual: np.ndarray, seen: np.ndarray) -> float | None:
-    """The direction of stripes in channels that hold little ground and have variance 1, or 0 where unseen."""
+def striped_lines(residual: np.ndarray, seen: np.ndarray) -> Lines | None:
+    """Returns the lines along which stripes run, in channels that hold little ground and have variance 1."""
     window = fullest_window(seen, SEARCH_SIDE)
     angle, height = _ridge(residual[window])
+    nearest_axis = abs(90.0 * round(angle / 90))
     if height < LEAST_RIDGE:
         return None
+    if abs(angle) == nearest_axis and max(seen.shape) <= SEARCH_SIDE:
+        return Lines(seen, nearest_axis)
+    is_near_axis = abs(abs(angle) - nearest_axis) < 2
+    # Steps across the lines weigh the finest stripes most, which tell the angle best.
+    axis = int(abs(angle) < 45)
+    seen_steps = seen & np.roll(seen, 1, axis)
+    steps = (residual - np.roll(residual, 1, axis)) * seen_steps[..., None]
     # Each doubling of the window halves the error, so a few trials at each size suffice.
     side = SEARCH_SIDE // 2
     while True:
         window = fullest_window(seen, side)
-        part, within = np.ascontiguousarray(residual[window]), seen[window]
+        part, within = np.ascontiguousarray(steps[window]), seen_steps[window]
         for drift in 0.5, 0.1:
             step = math.degrees(drift / max(within.shape))
             trials = angle + step * np.arange(-4, 5)
@@ -118,7 +128,8 @@ def stripe_angle(residual: np.ndarray, seen: np.ndarray) -> float | None:
         if side >= max(seen.shape):
             break
         side *= 2
-    nearest_axis = 90.0 * round(angle / 90)
     # Slanted lines are finer, and so gather more even of straight stripes; but so do their mirror images.
-    slanted, *others = (_line_energy(residual, seen, trial) for trial in (angle, -angle, abs(nearest_axis)))
-    return abs(nearest_axis) if slanted < SLANT_ADVANTAGE * max(others) else (angle + 90) % 180 - 90
+    slanted, *others = (_line_energy(residual, seen, trial) for trial in (angle, -angle, nearest_axis))
+    if slanted < SLANT_ADVANTAGE * max(others):
+        return Lines(seen, nearest_axis) if is_near_axis else None
+    return Lines(seen, (angle + 90) % 180 - 90)

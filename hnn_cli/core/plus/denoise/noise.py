@@ -16,8 +16,7 @@ from hnn_cli.core.noise_model import NoiseModel
 from hnn_cli.core.plus.denoise import correlation
 from hnn_cli.core.plus.denoise.correlation import PixelSpectrum
 from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS
-from hnn_cli.core.plus.denoise.lines import SEARCH_SIDE, SHORTEST_LINE, fullest_window
-from hnn_cli.core.plus.denoise.stripes import Stripes
+from hnn_cli.core.plus.denoise.lines import SEARCH_SIDE, SHORTEST_LINE, Lines, fullest_window
 from hnn_cli.core.plus.frame import block_sums, box_mean
 from hnn_cli.core.plus.spectrum import noise_edge, principal_axes
 
@@ -139,9 +138,10 @@ class SubspaceFinder:
     """Finds noise and signal in centred cubes whose `seen` pixels hold Gaussian noise."""
 
     def __init__(
-        self, seen: np.ndarray, stripes: Sequence[Stripes], is_series: bool, backend: Backend
+        self, seen: np.ndarray, families: Sequence[tuple[Lines, np.ndarray]], is_series: bool, backend: Backend
     ) -> None:
-        self.seen, self.stripes, self.is_series, self.backend = seen, stripes, is_series, backend
+        """`families` are the lines that may hold stripes, each with flags of those that are ground."""
+        self.seen, self._families, self.is_series, self.backend = seen, families, is_series, backend
         self.pixels = max(1, int(seen.sum()))
         height = 2 * max(1, STRIP_PIXELS // (2 * seen.shape[1]))
         strips = (slice(top, top + height) for top in range(0, len(seen), height))
@@ -161,14 +161,13 @@ class SubspaceFinder:
     def _covariances(self, cube: Array) -> Covariances:
         """Of the seen pixels and of 2×2 blocks, without the means along lines, where stripes lie."""
         backend, seen, means = self.backend, self.seen, []
-        for family in self.stripes if min(seen.shape) >= SHORTEST_LINE else ():
-            lines, sums = family.lines, family.lines.sums(backend.get(cube))
-            counts = lines.sums(seen[..., None].astype(np.float32))
+        for lines, is_ground in self._families if min(seen.shape) >= SHORTEST_LINE else ():
+            sums, counts = lines.sums(backend.get(cube)), lines.lengths.sum(0)
             mean = sums / np.maximum(counts, 1)
             if self._is_destriped:
                 # A shore that runs along the lines puts most of the signal into their means.
                 mean -= lines.smoothed(sums, SHORE) / np.maximum(lines.smoothed(counts, SHORE), 1e-3)
-            means.append((lines, backend.put(mean * ~family.ground[:, None])))
+            means.append((lines, backend.put(mean * ~is_ground[:, None])))
 
         def moments(rows: slice) -> Array:
             strip = cube[rows]

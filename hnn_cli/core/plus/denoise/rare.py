@@ -18,6 +18,8 @@ FAINTEST = 0.008
 Tuned: it keeps 3 % absorptions over dark water in Jasper Ridge, and costs under 0.05 dB with added noise.
 """
 KERNEL = np.array([1, 3, 1]) / 5
+RUN_PASSES, RUN_PROOF = 4, 16
+"""A lone pixel's residual is smoothed so often across channels, and is a feature from four deviations."""
 STRIP_ROWS = 8
 
 
@@ -36,18 +38,29 @@ def _smoothed_variance(noise: NoiseModel, block: int) -> np.ndarray:
     )
 
 
+def _along(strip: Array, axis: int) -> Array:
+    """Returns the strip after the kernel has run along one axis, with weights of 1 beside its centre."""
+    source, strip = strip.swapaxes(0, axis), strip * float(KERNEL[1] / KERNEL[0])
+    target = strip.swapaxes(0, axis)
+    target[1:] += source[:-1]
+    target[:-1] += source[1:]
+    target[0] += source[1]
+    target[-1] += source[-2]
+    return strip
+
+
+def _over_run(spectra: Array) -> Array:
+    """Returns weighted sums over a run of about three and a half channels."""
+    for _ in range(RUN_PASSES):
+        spectra = _along(spectra, spectra.ndim - 1)
+    return spectra
+
+
 def _smoothed(cube: Array, top: int, sigma: Array, backend: Backend) -> Array:
     """A strip of the cube after the kernel has run along all three axes, with channels in units of σ."""
     rows = np.pad(np.arange(len(cube)), 1, "reflect")[top : top + STRIP_ROWS + 2]
-    strip, centre = backend.rows(cube, backend.put(rows)) / sigma, float(KERNEL[1] / KERNEL[0])
-    strip = strip[1:-1] * centre + strip[2:] + strip[:-2]
-    for axis in 1, 2:
-        source, strip = strip.swapaxes(0, axis), strip * centre
-        target = strip.swapaxes(0, axis)
-        target[1:] += source[:-1]
-        target[:-1] += source[1:]
-        target[0] += source[1]
-        target[-1] += source[-2]
+    strip = backend.rows(cube, backend.put(rows)) / sigma
+    strip = _along(_along(strip[1:-1] * float(KERNEL[1] / KERNEL[0]) + strip[2:] + strip[:-2], 1), 2)
     strip *= sigma * float(KERNEL[0] ** 3)
     return strip
 
@@ -74,8 +87,25 @@ def keep_materials(
     backend.map(keep, backend.spans(len(fit), 2 * fit.shape[1] * channels))
 
 
+def _keep_runs(fit: Array, residual: Array, noise: NoiseModel, growth: Array, backend: Backend) -> None:
+    """Moves from the residual to the fit what a single pixel shows over a run of neighbouring channels."""
+    weights = _over_run(np.eye(len(noise.sigma)))
+    variance = (weights * (weights if noise.channels is None else noise.channels @ weights)).sum(0)
+    inverse_sigma, limit = (backend.put(a, np.float32) for a in (1 / noise.sigma, RUN_PROOF * variance))
+
+    def keep(rows: slice) -> None:
+        ratio = _over_run(residual[rows] * inverse_sigma) ** 2 / limit
+        place = tuple(map(backend.put, np.unravel_index(np.flatnonzero(backend.get(ratio > 1)), ratio.shape)))
+        ratio = ratio[place] / backend.xp.clip(1 + fit[rows][place] * growth[place[2]], 1, None)
+        kept = residual[rows][place] * backend.xp.clip(1 - ratio**-2, 0, None)
+        fit[rows][place] += kept
+        residual[rows][place] -= kept
+
+    backend.map(keep, backend.spans(len(fit), 2 * fit.shape[1] * fit.shape[2]))
+
+
 def keep_features(fit: Array, cube: Array, subspace: Subspace, slope: np.ndarray, backend: Backend) -> None:
-    """The same where they differ alike over some pixels and channels. The cube is overwritten."""
+    """Moves it toward the cube where the two differ alike over some channels. The cube is overwritten."""
     (rows, cols, channels), noise = fit.shape, subspace.noise
     if channels - len(subspace.variances) < FEWEST_SPARE_CHANNELS or min(rows, cols) < 4:
         return
@@ -83,6 +113,7 @@ def keep_features(fit: Array, cube: Array, subspace: Subspace, slope: np.ndarray
     small = noise.sigma, unproven, 1 / (PROOF * 16 * _smoothed_variance(noise, 2)), slope
     sigma, faint, inverse_limit, growth = (backend.put(array, np.float32) for array in small)
     cube -= fit
+    _keep_runs(fit, cube, noise, growth, backend)
     blocks = cube[:-1:2] + cube[1::2]
     blocks = blocks[:, :-1:2] + blocks[:, 1::2]
 

@@ -11,21 +11,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from hnn_cli.core.backend import Array, Backend
+from hnn_cli.core.channels import Channels
 from hnn_cli.core.masks import sample
 from hnn_cli.core.plus.denoise.correlation import variance_growth
-from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, Defects, median_of_neighbours, sorted_median
-from hnn_cli.core.plus.denoise.noise import QUIETEST
+from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, Defects, median_of_neighbours
+from hnn_cli.core.plus.denoise.noise import QUIETEST, Subspace
+from hnn_cli.core.plus.denoise.outliers import Outliers, OutlierTest, in_patches, spectral_neighbours
 from hnn_cli.core.plus.denoise.stripes import Stripes
 
 SAMPLES = 3000
-SAMPLED_CHANNELS = 15
-"""The channels from which a pixel's robust scale is taken."""
 WITHIN_SIGMA = 0.683
 """The share of a Gaussian within one deviation."""
-FAR_SQUARE = 16
-"""Entries beyond four deviations measure the share of outliers."""
-TAIL_SHARE, TAIL_CAUTION = 0.01, 4
-"""Real ground has heavy tails too. Well below this share of outliers, their limit grows by so many times."""
 FIRST_CAUTION = 100
 """The first fit is blurred. Many channels will soon give a better one, without the outliers' removal."""
 LEAST_SCALE, LEAST_SCALE_ALONE = 0.15, 0.375
@@ -38,11 +34,7 @@ CENSORED_LAG, MOST_LAG, MOST_STEP = 0.7, 0.55, 1.15
 TAIL_LINEAR, TAIL_CUBIC = 1.5976, 0.070566
 """Page's logistic approximation of the normal tail is good to 1.4e-4, and far faster than erfc."""
 LOG_ROOT_TWO_PI = 0.918939
-FEWEST_ALIKE = 5
-"""Of 3×3 entries. A line has three, and the rim of a patch five or more."""
 
-Outliers = tuple[np.ndarray, np.ndarray]
-"""Flat indices into the cube, and the misfits there over σ."""
 Censored = tuple[Array, Array, Array]
 """Flat indices into some rows, the sides there, and flat indices into (side, channel)."""
 
@@ -62,22 +54,8 @@ def _censored_terms(
     return slope * side, slope * (slope - distance), chance / likelihood
 
 
-def _in_patches(outliers: list[Outliers], scores: np.ndarray) -> Outliers:
-    """The outliers that many of their neighbours resemble. They are a real feature, such as a plume."""
-    if not outliers:
-        return np.zeros(0, np.intp), np.zeros(0, np.float32)
-    places, misfits = map(np.concatenate, zip(*outliers, strict=True))
-    flat, (_, cols, channels) = scores.ravel(), scores.shape
-    flat[places], alike = misfits, np.zeros(len(places), np.int8)
-    for down, right in np.ndindex(3, 3):
-        ratio = flat.take(places + ((down - 1) * cols + right - 1) * channels, mode="wrap") / misfits
-        alike += (ratio > 1 / 2) & (ratio < 2)
-    flat[places] = 0
-    return places[alike >= FEWEST_ALIKE], misfits[alike >= FEWEST_ALIKE]
-
-
 class Sensor:
-    def __init__(self, data: np.ndarray, defects: Defects, stripes: list[Stripes], backend: Backend) -> None:
+    def __init__(self, data: np.ndarray, defects: Defects, stripes: list[Stripes], layout: Channels, backend: Backend) -> None:
         """`data` has been filled where it is blind."""
         channels, informative = data.shape[2], ~defects.blind
         self.backend, self.data, self.seen = backend, backend.put(data), np.asarray(informative.any(2))
@@ -93,7 +71,9 @@ class Sensor:
         """The share of each channel's entries that jump to its lowest and to its highest value."""
         self.sigma = np.ones(channels)
         self.is_full_rank = channels <= FEW_CHANNELS
-        self._channels = np.unique(np.linspace(0, channels - 1, SAMPLED_CHANNELS).astype(int))
+        self._neighbours = spectral_neighbours(layout)
+        self.outliers = np.zeros(0, np.intp)
+        """Flat indices of the entries that the latest round took for impulses."""
         self._sample = np.divmod(sample(self.seen.ravel(), SAMPLES), data.shape[1])
         self._sample_plain = informative[self._sample]
         self._scores, self.weights = backend.xp.empty_like(self.data), backend.xp.empty_like(self.data)
@@ -148,35 +128,28 @@ class Sensor:
         found = sizes[np.arange(len(sizes)), (WITHIN_SIGMA * self._sample_plain.sum(0)).astype(int)]
         return np.where(np.isfinite(found), np.maximum(found, QUIETEST), 1).astype(np.float64)
 
-    def _pixel_scale(self, squares: np.ndarray) -> np.ndarray:
-        """A pixel that is far off in most channels is rare ground, and its entries are no outliers."""
-        if len(self._channels) < 3:
-            return np.ones((*squares.shape[:-1], 1), np.float32)
-        return np.maximum(sorted_median(squares, -1), 1)[..., None]
-
-    def _outlier_limits(self, misfit: np.ndarray, is_lenient: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Each channel's scale, and the squared misfit in that scale beyond which an entry is an outlier."""
+    def _outlier_test(self, misfit: np.ndarray, is_lenient: bool) -> tuple[OutlierTest, np.ndarray]:
+        """Returns the test, and the factor that brings each channel's squared scores to its scale."""
         channels = len(self.sigma)
         scale = np.maximum(self._spread(misfit), self.sigma)
         if self.is_full_rank:
             scale = np.maximum(scale, LEAST_SCALE if channels > 2 else LEAST_SCALE_ALONE)
-        squares = np.square(misfit / scale.astype(np.float32))
-        squares /= self._pixel_scale(squares[:, self._channels])
-        share = np.maximum(((squares > FAR_SQUARE) & self._sample_plain).mean(0), 1e-5)
-        limit = (2 - 2 * np.log(share / 2)) * (1 + TAIL_CAUTION / (1 + (share / TAIL_SHARE) ** 4))
-        return scale, limit * (FIRST_CAUTION if is_lenient and channels > FEW_CHANNELS else 1)
+        test = OutlierTest(np.square(misfit / scale.astype(np.float32)), self._sample_plain, self._neighbours)
+        caution = FIRST_CAUTION if is_lenient and channels > FEW_CHANNELS else 1
+        test.limits *= caution
+        return test, ((self.sigma / scale) ** 2).astype(np.float32)
 
-    def _measure(self, fit: Array, is_lenient: bool) -> list[Outliers]:
+    def _measure(self, fit: Array, is_lenient: bool) -> Outliers:
         """Sets the scores, which are the log-likelihood's slope at each entry times σ, and their weights."""
         backend, xp = self.backend, self.backend.xp
         scores, weights = self.destriped(fit), self.weights
-        scale, limits = self._outlier_limits(self._sampled(scores) - self._sampled(fit), is_lenient)
-        rescale = (self.sigma / scale) ** 2
+        test, rescale = self._outlier_test(self._sampled(scores) - self._sampled(fit), is_lenient)
         inverse, limit = (
-            backend.put(array, np.float32) for array in (1 / self.sigma, np.sqrt(limits / rescale))
+            backend.put(array, np.float32) for array in (1 / self.sigma, np.sqrt(test.limits / rescale))
         )
-        chances, outliers = backend.put(self.impulses.ravel(), np.float32), []
-        size = len(self.sigma)
+        chances, size = backend.put(self.impulses.ravel(), np.float32), len(self.sigma)
+        struck: dict[int, np.ndarray] = {}
+        outliers: dict[int, Outliers] = {-1: (np.zeros(0, np.intp), np.zeros(0, np.float32))}
 
         def measure(span: tuple[slice, Censored]) -> np.ndarray:
             rows, (censored, side, kind) = span
@@ -189,18 +162,18 @@ class Sensor:
             weight[:] = plain
             score *= weight
             if len(places := np.flatnonzero(backend.get(abs(score) > limit))):
-                pixel, channel = np.divmod(places, size)
                 misfits = backend.get(score)
-                voters = misfits[:, self._channels][pixel] ** 2 * rescale[self._channels].astype(np.float32)
-                misfits = misfits.ravel()[places]
-                far = misfits**2 > self._pixel_scale(voters)[:, 0] * (limits / rescale)[channel]
-                outliers.append((rows.start * math.prod(fit.shape[1:]) + places[far], misfits[far]))
-                score.reshape(-1)[backend.put(places[far])] = weight.reshape(-1)[backend.put(places[far])] = 0
+                places = test.among(misfits, places, rescale)
+                outliers[rows.start] = rows.start * math.prod(fit.shape[1:]) + places, misfits.ravel()[places]
+                score.reshape(-1)[backend.put(places)] = weight.reshape(-1)[backend.put(places)] = 0
+            struck[rows.start] = backend.get(censored[impulse > 0.5]).astype(np.intp) + rows.start * math.prod(fit.shape[1:])
             score.reshape(-1)[censored], weight.reshape(-1)[censored] = slope, information
             return xp.bincount(kind, impulse, 2 * size)
 
         self._learn_impulses(backend.total(measure, self._censored).reshape(2, size))
-        return outliers
+        self.outliers = np.concatenate(list(struck.values()))
+        places, misfits = map(np.concatenate, zip(*outliers.values(), strict=True))
+        return places, misfits
 
     def _learn_impulses(self, expected: np.ndarray) -> None:
         """Where clipping hides the impulses of one side, that side takes after the other."""
@@ -217,32 +190,33 @@ class Sensor:
     def inspect(self, fit: Array, stripes: Stripes) -> None:
         """Searches the misfit along these lines for gains and breaks."""
         self._measure(fit, is_lenient=False)
-        stripes.look_closer(*map(self.backend.get, (self._scores, self.weights, fit)))
+        stripes.look_for_breaks(*map(self.backend.get, (self._scores, self.weights)))
 
     def observe(
         self,
         fit: Array,
-        leverage: np.ndarray | None,
+        subspace: Subspace | None,
         stripes: Sequence[Stripes],
         is_lenient: bool,
         is_settled: bool,
     ) -> np.ndarray:
         """Turns the fit into the Gaussian cube, in place. Returns the deviation of its noise, over σ.
 
-        The first fit has no leverage. It updates the given stripes. Once all have settled, patches of
-        outliers count as ground.
+        `subspace` is that of the fit; the first fit has none. It updates the given stripes. Once all have
+        settled, patches of outliers count as ground.
         """
-        backend = self.backend
-        outliers = self._measure(fit, is_lenient)
+        backend, is_first = self.backend, subspace is None
+        places, misfits = self._measure(fit, is_lenient)
         scores, weights, ground = map(backend.get, (self._scores, self.weights, fit))
-        places, misfits = _in_patches(outliers if is_settled else [], scores)
+        is_real = in_patches((places, misfits), scores) if is_settled else np.zeros(len(places), bool)
         for family in stripes:
-            family.update(scores, weights, ground, self.sigma, leverage is None, backend)
-        scores.ravel()[places] = misfits
+            family.update(scores, weights, ground, self.sigma, None if self.is_full_rank else subspace, is_first, backend)
+        scores.ravel()[places[is_real]] = misfits[is_real]
+        self.outliers = np.append(self.outliers, places[~is_real])
         total = backend.total(lambda rows: self.weights[rows].sum(0), self.spans).sum(0)
         information = np.clip(total / self.seen.sum(), 1e-3, 1)
         # A full step would overshoot in a channel that the fit follows closely.
-        stride = 1 / np.maximum(information, 1 if leverage is None else 0.5 + 0.5 * leverage)
+        stride = 1 / np.maximum(information, 1 if subspace is None or self.is_full_rank else 0.5 + 0.5 * subspace.leverage)
         step, moves = backend.put(self.sigma * stride, np.float32), backend.put(scores)
 
         def advance(rows: slice) -> None:

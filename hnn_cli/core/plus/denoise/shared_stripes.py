@@ -4,12 +4,15 @@ Everything here is for columns; rows are the columns of the transposed cube. The
 from one column to the next, which a stripe shifts alike all the way down and the ground does not.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hnn_cli.core.backend import Backend
 from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, sorted_median
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE
+from hnn_cli.core.plus.denoise.profiles import stripes_of_halves
 from hnn_cli.core.plus.spectrum import matrix_power, principal_axes
 
 SEGMENTS, SAMPLED_ROWS = 4, 96
@@ -31,10 +34,30 @@ MOST_UNSHARED = 0.4
 """Of the energy of the steps in all channels. Stripes of single channels leave nearly all."""
 OFFSET_ADVANTAGE = 0.05
 """An offset has a value for each component, so by chance it leaves steps that are shorter by this share."""
+AGREEMENT = 20
+"""By chance, the halves of n columns agree more than they differ by less than this over √n."""
 EDGE = 6
 """A mean step of so many times the median one is an edge of the ground."""
 TAIL = 0.1
 """Steps are weighed by 1 / (TAIL + squared length), as in a Student law, so flat ground counts most."""
+
+
+class Evident(NamedTuple):
+    """What the neighbouring lines show of each line, before any fit."""
+
+    offsets: np.ndarray
+    """The (lines, channels) stripes. A fit estimates them anew."""
+    settled: np.ndarray
+    """The part of them that a fit could not tell from the ground, and so leaves as it is."""
+    ground: np.ndarray
+    """Flags of the lines that are part of the scene, however much they stand out."""
+    rough: np.ndarray
+    """Flags of the lines near one that the ground does not show through."""
+
+    @classmethod
+    def none(cls, lines: int, channels: int) -> "Evident":
+        offsets, flags = np.zeros((lines, channels), np.float32), np.zeros(lines, bool)
+        return cls(offsets, offsets.copy(), flags, flags.copy())
 
 
 def _runs(flagged: np.ndarray) -> np.ndarray:
@@ -58,12 +81,14 @@ def _segments(rows: int) -> np.ndarray:
     return np.linspace(0, rows - 1, count).astype(int).reshape(SEGMENTS, -1)
 
 
-def strong_offsets(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (cols, channels) offsets by which columns stand out all along, and the columns that are ground."""
+def evident_offsets(cube: np.ndarray, seen: np.ndarray) -> Evident:
+    """Finds the offsets by which columns stand out all along, and the columns that are ground."""
     rows, cols, channels = cube.shape
     if min(rows, cols) < SHORTEST_LINE:
-        return np.zeros((cols, channels), cube.dtype), np.zeros(cols, bool)
-    steps = np.diff(cube[_segments(rows)], axis=2)
+        return Evident.none(cols, channels)
+    is_few = channels <= FEW_CHANNELS
+    dense = dense_offsets(cube, seen, has_flat_part=True) if is_few else np.zeros((cols, channels), np.float32)
+    steps = np.diff(cube[_segments(rows)] - dense, axis=2)
     medians = sorted_median(steps, 1)
     profiles = np.pad(medians.cumsum(1), [(0, 0), (1, 0), (0, 0)])
     around = np.pad(profiles, [(0, 0), (3, 3), (0, 0)], "reflect")
@@ -74,10 +99,12 @@ def strong_offsets(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scatter = np.abs(steps[few] - medians.mean(0)[few]).mean((0, 1, 3))
     usual = np.median(sliding_window_view(np.pad(scatter, 5, "reflect"), 11), 1)
     beside_rough = sliding_window_view(np.pad(scatter > ROUGH * usual, 2), 4).any(1)
-    shared = stands_out.mean(1) > (0.5 if channels > FEW_CHANNELS else 0.9)
+    shared = stands_out.mean(1) > (0.9 if is_few else 0.5)
     ground = lone(shared & ~beside_rough) | wide(shared) | (shared & beside_rough)
-    stands_out[ground] = False
-    return offset * stands_out * (stands_out.mean(0) > FEWEST_STRIPED), ground
+    stands_out[ground | beside_rough] = False
+    offsets = offset * stands_out * (stands_out.mean(0) > FEWEST_STRIPED)
+    is_settled = (offsets != 0).mean(1, keepdims=True) > 0.5
+    return Evident(offsets + dense, dense if is_few else offsets * is_settled, ground, beside_rough)
 
 
 def _student_weights(
@@ -160,8 +187,11 @@ def shared_gains(cube: np.ndarray, seen: np.ndarray, zero: np.ndarray) -> np.nda
     return np.exp(_sparse_profile(2 * np.arctanh(ratio / 2), variance)).astype(np.float32)
 
 
-def stripes_of_components(image: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Wiener's estimate of the (cols, components) offsets that stripes leave in the signal's subspace."""
+def dense_offsets(image: np.ndarray, seen: np.ndarray, has_flat_part: bool) -> np.ndarray:
+    """Returns Wiener's estimate of the (cols, channels) stripes that most columns have.
+
+    Periodic ones are always sought, and those of independent detectors if `has_flat_part`.
+    """
     rows = (
         np.linspace(0, len(image) - 1, min(len(image), 2 * SAMPLED_ROWS) // 2 * 2).astype(int).reshape(2, -1)
     )
@@ -184,11 +214,10 @@ def stripes_of_components(image: np.ndarray, seen: np.ndarray) -> np.ndarray:
     upper, lower = upper @ whitener, lower @ whitener
     axes = np.linalg.eigh(upper.T @ lower + lower.T @ upper)[1]
     upper, lower = upper @ axes, lower @ axes
-    # A stripe steps up and straight down again, while a slope of the ground goes on.
-    reversal = -(upper[1:] * lower[:-1] + lower[1:] * upper[:-1]).mean(0) / 2
-    variance = np.clip(np.minimum(reversal, (upper * lower).mean(0) / 2), 0, None)
-    profile = np.pad((mean @ whitener @ axes).cumsum(0), [(1, 0), (0, 0)])
-    spectrum = np.fft.rfft(np.concatenate([profile, profile[::-1]]), axis=0)
-    power = (2 - 2 * np.cos(np.linspace(0, np.pi, len(spectrum))))[:, None] * variance
-    offsets = np.fft.irfft(spectrum * power / (power + 1), axis=0)[: len(profile)]
+    # Bends hold little of the ground's slopes, and their median is blind to a few roads.
+    bends = np.diff([upper, lower], 2, axis=1)
+    same, differs = (np.median(np.square(bends[0] + sign * bends[1]), 0) + 1e-20 for sign in (1, -1))
+    proof = np.clip(same / differs / (1 + AGREEMENT / np.sqrt(len(upper))) - 1, 0, 1) * has_flat_part
+    profiles = np.pad(np.cumsum([mean @ whitener @ axes, (upper - lower) / 2], 1), [(0, 0), (1, 0), (0, 0)])
+    offsets = stripes_of_halves(*profiles, proof * np.clip(1 - differs / same, 0, 1))
     return (offsets @ axes.T @ colourer).astype(np.float32)

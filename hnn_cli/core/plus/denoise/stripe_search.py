@@ -3,43 +3,45 @@
 import numpy as np
 
 from hnn_cli.core.backend import Backend
+from hnn_cli.core.channels import Channels
 from hnn_cli.core.masks import sample
 from hnn_cli.core.plus.denoise import shared_stripes
-from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS
-from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE, Lines, stripe_angle
+from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, SAMPLES
+from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE, Lines, striped_lines
 from hnn_cli.core.plus.denoise.noise import regression_variances
 from hnn_cli.core.plus.denoise.stripes import Stripes
 from hnn_cli.core.plus.spectrum import principal_axes
 
 CAUTIOUS_RANK = 8
 """Strong stripes would enter a larger subspace, and stay there. So many axes hold most of any ground."""
-PROBED_CHANNELS, PROBED_PIXELS, SEARCHED_CHANNELS = 96, 4096, 24
-LARGEST_RESIDUAL = 4
-"""In deviations, so that impulses do not drown the stripes."""
+PROBED_CHANNELS, SEARCHED_CHANNELS = 96, 24
 
 
 def _evenly(length: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, length - 1, most).astype(int))
 
 
-def _angle(cube: np.ndarray, seen: np.ndarray, backend: Backend) -> float | None:
-    """Searches what the leading components leave of a few channels."""
+def _striped_lines(cube: np.ndarray, seen: np.ndarray, backend: Backend) -> Lines | None:
+    """Searches what the leading components leave of a few channels, and then what regression leaves."""
     if cube.shape[2] <= FEW_CHANNELS or min(seen.shape) < SHORTEST_LINE or seen.sum() < SHORTEST_LINE**2:
         return None
     probed = _evenly(cube.shape[2], PROBED_CHANNELS)
-    pixels = cube.reshape(seen.size, -1)[sample(seen.ravel(), PROBED_PIXELS)].take(probed, 1)
+    pixels = cube.reshape(seen.size, -1)[sample(seen.ravel(), SAMPLES)].take(probed, 1)
     mean = pixels.mean(0)
     covariance = backend.moments(pixels - mean)
     sigma = np.sqrt(regression_variances(covariance, len(pixels)))
-    axes = principal_axes(covariance / np.outer(sigma, sigma))[1][:, : min(CAUTIOUS_RANK, len(probed) // 3)]
-    remainder = (np.eye(len(probed)) - axes @ axes.T)[:, _evenly(len(probed), SEARCHED_CHANNELS)] / sigma[
-        :, None
-    ]
-    remainder /= np.sqrt(np.maximum((remainder * (covariance @ remainder)).sum(0), 1e-6))
-    matrix = np.zeros((cube.shape[2], remainder.shape[1]))
-    matrix[probed] = remainder
-    residual = backend.product(cube, matrix) - (mean @ remainder).astype(np.float32)
-    return stripe_angle(residual.clip(-LARGEST_RESIDUAL, LARGEST_RESIDUAL) * seen[..., None], seen)
+    variances, axes = principal_axes(covariance / np.outer(sigma, sigma))
+    spare = np.arange(len(probed)) >= min(CAUTIOUS_RANK, len(probed) // 3)
+    for gains in spare, 1 / variances:
+        remainder = (axes * gains) @ axes[_evenly(len(probed), SEARCHED_CHANNELS)].T / sigma[:, None]
+        remainder /= np.sqrt(np.maximum((remainder * (covariance @ remainder)).sum(0), 1e-6))
+        matrix = np.zeros((cube.shape[2], remainder.shape[1]))
+        matrix[probed] = remainder
+        residual = backend.product(cube, matrix) - (mean @ remainder).astype(np.float32)
+        # Impulses must not drown the stripes.
+        if lines := striped_lines(residual.clip(-4, 4) * seen[..., None], seen):
+            return lines
+    return None
 
 
 def without_shared_gains(
@@ -59,16 +61,17 @@ def without_shared_gains(
 
 
 def families(
-    cube: np.ndarray, seen: np.ndarray, is_series: bool, backend: Backend
+    cube: np.ndarray, seen: np.ndarray, layout: Channels, backend: Backend
 ) -> tuple[list[Stripes], Stripes | None]:
     """Slanted lines, or else the columns and the rows; and the one among them that plainly has stripes."""
-    angle = None if is_series else _angle(cube, seen, backend)
-    if angle is None or angle in (0, 90):
-        found = backend.map(shared_stripes.strong_offsets, (cube, cube.swapaxes(0, 1)))
-        stripes = [Stripes(Lines(seen.shape, 90.0 * axis), *found[axis]) for axis in (0, 1)]
-    else:
-        lines = Lines(seen.shape, angle)
-        stripes = [
-            Stripes(lines, np.zeros((lines.count, cube.shape[2]), np.float32), np.zeros(lines.count, bool))
-        ]
-    return stripes, next((family for family in stripes if family.lines.angle == angle), None)
+    striped = None if layout.is_series else _striped_lines(cube, seen, backend)
+    if striped and striped.axis is None:
+        slanted = Stripes(striped, shared_stripes.Evident.none(striped.count, cube.shape[2]), layout.zero)
+        return [slanted], slanted
+
+    def straight(axis: int) -> Stripes:
+        evident = shared_stripes.evident_offsets(cube.swapaxes(0, axis), seen.swapaxes(0, axis))
+        return Stripes(Lines(seen, 90.0 * axis), evident, layout.zero)
+
+    stripes = backend.map(straight, (0, 1))
+    return stripes, stripes[striped.axis or 0] if striped else None

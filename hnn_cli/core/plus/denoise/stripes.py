@@ -1,7 +1,6 @@
-"""Stripes of single channels: an offset and a gain for each line, or offsets along parts of it.
+"""Stripes of single channels: an offset or a gain for each line, or offsets along parts of it.
 
-They are read from what the fit leaves. Offsets and gains have a spike-and-slab prior whose parameters are
-fitted by EM. The ends of partial stripes are found by binary segmentation.
+They are read from what the fit leaves. The ends of partial stripes are found by binary segmentation.
 """
 
 from dataclasses import dataclass, replace
@@ -10,27 +9,29 @@ from itertools import pairwise
 import numpy as np
 
 from hnn_cli.core.backend import Array, Backend
-from hnn_cli.core.noise_model import REACH, FoundStripes
-from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, sorted_median
+from hnn_cli.core.noise_model import FoundStripes
+from hnn_cli.core.plus.denoise import profiles
+from hnn_cli.core.plus.denoise.defects import sorted_median
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE, Lines
-from hnn_cli.core.plus.denoise.shared_stripes import lone, wide
+from hnn_cli.core.plus.denoise.noise import Subspace
+from hnn_cli.core.plus.denoise.offsets import Ground, LineMeans, sparse_offsets
+from hnn_cli.core.plus.denoise.shared_stripes import Evident, lone, wide
 
-EM_STEPS = 6
-NARROWEST_SLAB = 6
-"""In variances of a line's mean. A narrower slab could not be told from the spike."""
+LINE_VARIANCE = 0.4
+"""The ground's means along lines have at most this share of its variance within them.
+
+A direction in which neighbouring lines differ by more holds stripes. On the ten real cubes of
+docs/measurements.md, ground gave up to 0.6 and stripes from 1.
+"""
 GROUND_LINE = 10
 """A line that is off by so many times the usual energy, in most channels, may be a road or a panel."""
 SMOOTH = 0.5
 """Its steps from channel to channel hold less than this share of its energy; those of stripes twice all."""
-GAIN_CONTRAST = 2
-"""Lines have gains if their slopes scatter so many times more than those of the lines across them."""
 BREAK = 25
 """The χ² of a step along a line. Noise passes it at one place in two million."""
 BREAK_CONTRAST, FEWEST_BROKEN = 4, 0.002
 """Stripes are partial if so many times more lines break than across them, and at least this share."""
 MOST_BREAKS, SHORTEST_PART = 6, 4
-TREND_WIDTH, TREND_PROOF = 11, 3
-"""Offsets hold a trend if their mean over so many pixels has so many times the energy that chance gives."""
 VISIBLE = 0.15
 """Stripes are reported from this root mean square, in units of the Gaussian noise."""
 
@@ -56,46 +57,6 @@ class Pattern:
         if self.gains is not None:
             total = total + self.lines.spread(self.gains, rows, backend) * ground
         return total if self.parts is None else total + self.parts[rows]
-
-
-def sparse_offsets(found: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Posterior means of noisy (lines, channels) offsets, of which a share is Gaussian and the rest zero."""
-    squares, narrowest = found**2, NARROWEST_SLAB * variance.min(0)
-    share = np.float32(0.1)
-    slab = np.maximum(np.maximum(squares - variance, -narrowest / NARROWEST_SLAB).mean(0) / share, narrowest)
-    for _ in range(EM_STEPS):
-        kept = variance / (slab + variance)
-        gain = 1 - kept
-        striped = 1 / (1 + (1 - share) / share * np.exp(-squares * gain / (2 * variance)) / np.sqrt(kept))
-        share = np.clip(striped.mean(0), 1e-4, 0.99)
-        expected = (striped * gain * (gain * squares + variance)).sum(0) / (striped.sum(0) + 1e-12)
-        slab = np.maximum(expected, narrowest)
-    return striped * gain * found
-
-
-def offsets_and_gains(precision: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    """The same for pairs, from the normal equations: (2, 2, lines, channels) and (2, lines, channels).
-
-    The slab's covariance learns how the two go together, which tells where the sensor's zero lies.
-    """
-
-    def inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (a, b), (_, d) = matrix
-        determinant = a * d - b * b
-        return np.array([[d, -b], [-b, a]]) / determinant, determinant
-
-    identity = np.eye(2)[..., None, None]
-    share, slab = 0.5, identity * np.ones(evidence.shape[2])
-    for _ in range(2 * EM_STEPS):
-        prior, volume = inverse(slab)
-        covariance, sharpness = inverse(precision + prior)
-        mean = (covariance * evidence).sum(1)
-        odds = (1 - share) / share * np.exp(-0.5 * (mean * evidence).sum(0)) * np.sqrt(volume * sharpness)
-        striped = 1 / (1 + odds) + 1e-12
-        share = np.clip(striped.mean(0), 0.01, 0.99)
-        slab = (striped * (mean[:, None] * mean + covariance)).sum(2, keepdims=True) / striped.sum(0)
-        slab += 1e-9 * identity
-    return striped * mean
 
 
 def _step_energy(total: np.ndarray, count: np.ndarray, whole: np.ndarray, length: np.ndarray) -> np.ndarray:
@@ -138,91 +99,102 @@ def _break_energy(scores: np.ndarray, weights: np.ndarray, axis: int) -> np.ndar
     return _step_energy(total, count, total[-1], count[-1]).max(0)
 
 
-def _slope_energy(lines: Lines, scores: np.ndarray, weights: np.ndarray, fit: np.ndarray) -> np.ndarray:
-    """For each channel, the mean χ² of the lines' slopes of misfit against brightness."""
-    weighted = weights * fit
-    count, first = np.maximum(lines.sums(weights), 1), lines.sums(weighted)
-    variance = np.maximum(lines.sums(weighted, fit) - first**2 / count, 0)
-    covariance = lines.sums(scores, fit) - lines.sums(scores) * first / count
-    return (covariance**2 / (variance + 1e-3 * count)).sum(0) / np.maximum((count > 1).sum(0), 1)
-
-
 class Stripes:
-    """Those of one family of lines. Its methods take the misfit times its weight, over σ, as `scores`."""
+    """Those of one family of lines. Its methods take the misfit times its weight, over σ, as `scores`.
 
-    def __init__(self, lines: Lines, offsets: np.ndarray, ground: np.ndarray) -> None:
-        self.lines, self.pattern = lines, Pattern(lines, offsets)
-        self.ground = ground
-        """The lines that are part of the scene, however much they stand out."""
-        self.redundancy = 1.0
-        """So many pixels along a line tell as much about its mean as one independent pixel."""
-        self.has_gains = np.zeros(offsets.shape[1], bool)
+    `zero` is each channel's value of no light, about which gains act.
+    """
+
+    def __init__(self, lines: Lines, evident: Evident, zero: np.ndarray | None) -> None:
+        self.lines, self.pattern, self._evident = lines, Pattern(lines, evident.offsets), evident
+        self.offsets = evident.offsets
+        """The (lines, channels) means of the stripes of whole lines."""
+        self.ground = evident.ground
+        self.has_gains = np.zeros(evident.offsets.shape[1], bool)
         self.broken: np.ndarray | None = None
+        self._zero, self.is_evident = zero, False
+        """Whether the search has shown that these lines have stripes. Only then may they be gains."""
 
-    def allow_for(self, correlation: np.ndarray | None) -> None:
-        """Noise that pixels share would otherwise pass for faint stripes."""
-        self.redundancy = 1.0
-        if correlation is not None and self.lines.axis is not None:
-            self.redundancy = max(1.0, float(correlation.take(REACH, 1 - self.lines.axis).sum()))
-
-    def look_closer(self, scores: np.ndarray, weights: np.ndarray, fit: np.ndarray) -> None:
-        """Turns on gains or partial stripes if these lines show them and the lines across do not.
-
-        The scores are overwritten.
-        """
-        axis, across = self.lines.axis, Lines(fit.shape, 90.0 if abs(self.lines.angle) < 45 else 0.0)
+    def look_for_breaks(self, scores: np.ndarray, weights: np.ndarray) -> None:
+        """Turns on partial stripes if these lines show them and the lines across do not."""
+        # Where the ground changes along a line, gains look like breaks.
+        if (axis := self.lines.axis) is None or self.has_gains.mean() > 0.5:
+            return
         # The offsets would pass for noise along the lines across.
         means = self.lines.sums(scores) / np.maximum(self.lines.sums(weights), 1)
-        scores -= weights * self.lines.spread(means, slice(None), Backend())
-        own, control = (_slope_energy(lines, scores, weights, fit) for lines in (self.lines, across))
-        if axis is not None:
-            breaks, breaks_across = (_break_energy(scores, weights, along) for along in (axis, 1 - axis))
-            # Where the ground changes along a line, gains and breaks look alike. The better fit decides.
-            is_better = breaks.mean() - breaks_across.mean() > own.mean() - control.mean()
-            least = max(FEWEST_BROKEN, BREAK_CONTRAST * np.mean(breaks_across > BREAK))
-            if is_better and np.mean(breaks > BREAK) > least:
-                self.broken = breaks > BREAK
-                return
-        contrast = own / np.maximum(control, 1)
-        self.has_gains = (contrast > 2 * GAIN_CONTRAST) | (np.median(contrast) > GAIN_CONTRAST)
+        scores = scores - weights * self.lines.spread(means, slice(None), Backend())
+        breaks, across = (_break_energy(scores, weights, along) > BREAK for along in (axis, 1 - axis))
+        if breaks.mean() > max(FEWEST_BROKEN, BREAK_CONTRAST * across.mean()):
+            self.broken = breaks
 
-    def _whole_lines(
-        self, scores: np.ndarray, weights: np.ndarray, fit: np.ndarray, sigma: np.ndarray, is_first: bool
-    ) -> Pattern:
-        lines, before = self.lines, self.pattern
-        total, weight = lines.sums(scores), lines.sums(weights)
-        count = np.maximum(weight, 1)
-        found, has_data = before.offsets / sigma + total / count, weight.max(1) >= 1
-        if before.parts is not None:
-            found += lines.sums(before.parts, weights) / (sigma * count)
-        if not has_data.any():
-            return before
-        found = found[has_data] - sorted_median(found[has_data], 0)
-        if lines.axis is not None and len(sigma) > FEW_CHANNELS and not is_first:
-            energy = sorted_median(found**2 * count[has_data], 1)
-            is_spectrum = np.square(np.diff(found)).sum(1) < SMOOTH * np.square(found).sum(1)
-            stands_out = energy > GROUND_LINE * max(np.median(energy), 1)
-            self.ground[has_data] |= wide(stands_out) | lone(stands_out & is_spectrum)
-        offsets = np.zeros_like(total)
-        offsets[has_data] = (
-            sparse_offsets(found * ~self.ground[has_data, None], self.redundancy / count[has_data]) * sigma
-        )
-        if not (chosen := self.has_gains).any():
-            return Pattern(lines, offsets)
-        weighted = weights * fit
-        first = lines.sums(weighted).astype(np.float64)
-        # Rounding, and the negative weights of impulses, must not make the variance along a line negative.
-        second = np.maximum(lines.sums(weighted, fit), (1 + 1e-4) * first**2 / count)
-        precision = np.array([[count, first], [first, second]]) / sigma**2
-        gains = np.zeros_like(offsets) if before.gains is None else before.gains.copy()
-        evidence = np.array([total, lines.sums(scores, fit)]) / sigma + (
-            precision * [before.offsets, gains]
-        ).sum(1)
-        evidence[:, self.ground] = precision[:, :, self.ground] = 0
-        offsets[:, chosen], gains[:, chosen] = offsets_and_gains(
-            precision[..., chosen], evidence[..., chosen]
-        )
-        return Pattern(lines, offsets, gains)
+    def _find_roads(self, means: LineMeans, measured: np.ndarray) -> None:
+        """Adds to the ground the lines that stand out with a spectrum of their own, or in a wide run."""
+        energy = sorted_median(np.square(means.whole) / means.variance, 1)
+        stands_out = energy > GROUND_LINE * max(np.median(energy), 1)
+        is_spectrum = np.square(np.diff(means.whole)).sum(1) < SMOOTH * np.square(means.whole).sum(1)
+        road = stands_out & is_spectrum
+        self.ground[measured] |= wide(stands_out) | lone(road) | (road & self._evident.rough[measured])
+
+    def _ground_prior(
+        self, means: LineMeans, fit: np.ndarray, sigma: np.ndarray, subspace: Subspace, chosen: np.ndarray
+    ) -> Ground:
+        """Returns the subspace as a prior for the chosen lines, without the directions that hold stripes."""
+        lengths, lag = self.lines.lengths[:, chosen], self.lines.fineness
+        halves = self.lines.halves(fit)[:, chosen] @ subspace.analysis
+        whole = halves.sum(0) / lengths.sum(0)
+        difference = (halves[1] - whole * lengths[1]) / np.maximum(lengths.min(0), 1)
+        whole -= np.median(whole, 0)
+        observed = (whole + means.whole * sigma @ subspace.analysis) / np.sqrt(subspace.variances + 1)
+        steps, weights = observed[lag:] - observed[:-lag], np.minimum(lengths[0, lag:], lengths[0, :-lag])
+        roughness, axes = np.linalg.eigh((steps * weights).T @ steps / (2 * weights.sum() + 1))
+        kept = 1 / np.sqrt(1 + (roughness / LINE_VARIANCE) ** 4)
+        spread = np.sqrt(LINE_VARIANCE * subspace.variances)
+        spectra = (axes * kept).T @ (subspace.synthesis * spread[:, None] / sigma)
+        return Ground(spectra, np.array([whole, difference]) / spread @ axes / kept)
+
+    def _line_means(self, scores: np.ndarray, weights: np.ndarray, sigma: np.ndarray) -> LineMeans:
+        """Returns the mean misfits, with the stripes that are to be estimated anew put back."""
+        totals, counts = self.lines.halves(scores), self.lines.halves(weights)
+        count = np.maximum(counts.sum(0), 1)
+        whole = totals.sum(0) / count
+        difference = (totals[1] - whole * counts[1]) / np.maximum(counts.min(0), 1)
+        whole += (self.offsets - self._evident.settled) / sigma
+        return LineMeans(whole, difference, 1 / count)
+
+    def _offsets(
+        self, means: LineMeans, fit: np.ndarray, sigma: np.ndarray, subspace: Subspace | None
+    ) -> np.ndarray:
+        offsets, measured = self._evident.settled.copy(), self.lines.lengths.sum((0, 2)) > 0
+        means = means._replace(whole=means.whole - sorted_median(means.whole[measured], 0))
+        if subspace and self.lines.axis is not None:
+            self._find_roads(LineMeans(*(each[measured] for each in means)), measured)
+        if (chosen := measured & ~self.ground).any():
+            means = LineMeans(*(each[chosen] for each in means))
+            prior = subspace and self._ground_prior(means, fit, sigma, subspace, chosen)
+            offsets[chosen] += sparse_offsets(means, prior, self.is_evident) * sigma
+        return offsets
+
+    def _with_gains(self, scores: np.ndarray, weights: np.ndarray, fit: np.ndarray, sigma: np.ndarray) -> Pattern:
+        """Returns the offsets as gains, as far as the misfit within the lines bears that out.
+
+        The offsets come from the lines' means, so this is a test on data that they have not seen. It has one
+        unknown for each channel, as Tukey's test for additivity has.
+        """
+        lines, weighted = self.lines, weights * fit
+        count = np.maximum(lines.sums(weights), 1)
+        level = lines.sums(weighted) / count
+        inertia = np.maximum(lines.sums(weighted * fit) - count * level**2, 0)
+        moment = (lines.sums(scores * fit) - lines.sums(scores) * level) * sigma
+        if self.pattern.gains is not None:
+            moment += self.pattern.gains * inertia
+        # On a line that is dark on average, the mean says little of the gain.
+        gains = self.offsets / np.maximum(level - self._zero, np.sqrt(inertia / count) / 2 + 1e-3)
+        evidence, energy = gains * moment, gains**2 * inertia
+        share = evidence.sum(0) / (energy.sum(0) + 1e-20)
+        variance = np.square(evidence - share * energy).sum(0) / (np.square(energy.sum(0)) + 1e-30)
+        share = np.sqrt(np.clip(share.clip(0) ** 2 - 9 * variance, 0, 1))
+        self.has_gains, gains = share > 0.5, (gains * share).astype(np.float32)
+        return Pattern(lines, self.offsets - gains * level, gains)
 
     def _with_parts(
         self, whole: Pattern, scores: np.ndarray, weights: np.ndarray, sigma: np.ndarray
@@ -238,7 +210,9 @@ class Stripes:
         parts = np.zeros_like(scores)
         steps = piecewise_constant(picked(scores) + own_weights * removed / scale, own_weights)
         parts.swapaxes(0, axis)[:, line, channel] = (steps * scale).T
-        whole.offsets[line, channel] = 0
+        whole.offsets[line, channel] = self.offsets[line, channel] = 0
+        if whole.gains is not None:
+            whole.gains[line, channel] = 0
         return replace(whole, parts=parts)
 
     def update(
@@ -247,17 +221,22 @@ class Stripes:
         weights: np.ndarray,
         fit: np.ndarray,
         sigma: np.ndarray,
+        subspace: Subspace | None,
         is_first: bool,
         backend: Backend,
     ) -> None:
-        """Estimates the stripes anew, and takes the change out of the scores. All arrays are NumPy's."""
+        """Estimates the stripes anew, and takes the change out of the scores. All arrays are NumPy's.
+
+        `subspace` is that of the fit, unless that spans all channels.
+        """
         if min(fit.shape[:2]) < SHORTEST_LINE:
             return
         before, sigma, host = self.pattern, sigma.astype(np.float32), Backend()
-        after = self._whole_lines(scores, weights, fit, sigma, is_first)
+        self.offsets = self._offsets(self._line_means(scores, weights, sigma), fit, sigma, subspace)
         if is_first:
             # Against the blurred first fit, the scene's own lines would pass for stripes, and never return.
-            after.offsets[:, ~before.offsets.any(0)] = 0
+            self.offsets[:, ~before.offsets.any(0)] = 0
+        after = self._with_gains(scores, weights, fit, sigma) if self.is_evident and self._zero is not None else Pattern(self.lines, self.offsets)
         if self.broken is not None:
             self.broken |= _break_energy(scores, weights, self.lines.axis or 0) > BREAK
             after = self._with_parts(after, scores, weights, sigma)
@@ -271,24 +250,24 @@ class Stripes:
 
     def trend(self) -> np.ndarray:
         """The part of the offsets that is too smooth for independent detectors, and so is ground."""
-        offsets = self.pattern.offsets
-        smooth = self.lines.smoothed(offsets, TREND_WIDTH)
-        by_chance = np.mean((offsets - smooth) ** 2, 0) / (TREND_WIDTH - 1)
-        return smooth * np.clip(1 - (TREND_PROOF * by_chance / (np.mean(smooth**2, 0) + 1e-15)) ** 2, 0, 1)
+        if self.lines.axis is None or self.lines.count < SHORTEST_LINE:
+            return np.zeros_like(self.offsets)
+        return profiles.trend(self.offsets - self._evident.settled)
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether they are offsets of whole lines only."""
-        return self.broken is None and not self.has_gains.any()
+    def add(self, offsets: np.ndarray) -> None:
+        """Takes in further (lines, channels) offsets."""
+        self.offsets = self.offsets + offsets
+        self.pattern = replace(self.pattern, offsets=self.pattern.offsets + offsets)
 
     def is_dense(self, sigma: np.ndarray) -> bool:
-        """Whether most lines of most channels are off by more than the noise, or have a gain."""
-        return bool(self.has_gains.all() or np.median(np.abs(self.pattern.offsets) / sigma) > 1)
+        """Whether most lines of most channels have a stripe of half a standard error."""
+        sizes = np.abs(self.offsets - self.trend()) / sigma * np.sqrt(self.lines.lengths.sum(0))
+        return bool(np.median(sizes) > 0.5)
 
     def size(self, sigma: np.ndarray) -> np.ndarray:
         """The root mean square in each channel, over σ."""
         pattern = self.pattern
-        energy = np.mean(pattern.offsets**2, 0)
+        energy = np.mean(self.offsets**2, 0)
         if pattern.parts is not None:
             energy += np.mean(pattern.parts[::2, ::2] ** 2, (0, 1))
         return np.sqrt(energy) / sigma

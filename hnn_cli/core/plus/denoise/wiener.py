@@ -37,8 +37,8 @@ class ComponentNoise:
     variance: Array | None = None
     """At each entry of the images; None if it is 1 everywhere."""
 
-    def leading(self, count: int) -> "ComponentNoise":
-        return ComponentNoise(self.spectrum, None if self.variance is None else self.variance[..., :count])
+    def of(self, images: slice) -> "ComponentNoise":
+        return ComponentNoise(self.spectrum, None if self.variance is None else self.variance[..., images])
 
 
 def in_subbands(image: Array, noise: ComponentNoise, backend: Backend) -> Array:
