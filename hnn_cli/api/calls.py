@@ -36,7 +36,7 @@ class Details:
     """With `check=True`: a standard error for each filled entry, and NaN elsewhere."""
     check: Any = None
     """With `check=True`: a dict of the entries `hidden`, the expected `rmse`, and interpolation's
-    `plain_rmse`. It is a Dask Delayed for a chunked input, and so are `noise` and `shifts`."""
+    `plain_rmse`. It is a Dask Delayed for a chunked input, and so are the noise and `shifts`."""
     noise: Any = None
     """From `denoise` with hnn-plus: σ as a (bands, dates) array, in the data's units."""
     distance: Any = None
@@ -46,6 +46,8 @@ class Details:
     shifts: Any = None
     """With `coregister=True`: the (dates, 2) rows and columns by which each date lay off the common frame,
     and NaN where that is unsure."""
+    noise_covariance: Any = None
+    """From `denoise` with hnn-plus: the noise's covariance between bands, in the data's units."""
 
 
 class _Warner(Listener):
@@ -81,6 +83,7 @@ def restore(
     figures = {
         "check": about(_check) if check else None,
         "noise": about(attrgetter("noise")) if goal.traits.denoises else None,
+        "noise_covariance": about(attrgetter("noise_covariance")) if goal.traits.denoises else None,
         "shifts": about(attrgetter("shifts")) if config.coregister else None,
     }
     new_dates = np.array(goal.target.info.dates, "datetime64[s]") if goal.target else None

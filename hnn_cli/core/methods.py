@@ -8,6 +8,7 @@ import numpy as np
 from hnn_cli.core import hnn_fast, hnn_paper, interpolate, plus
 from hnn_cli.core.backend import load_torch, open_backend
 from hnn_cli.core.channels import Channels
+from hnn_cli.core.noise_model import Controls
 from hnn_cli.core.result import OnStep, SolveResult, ignore_step
 from hnn_cli.errors import InputError
 from hnn_cli.options.settings import METHODS, SOLVERS, TASKS, SolverSettings, Task
@@ -61,7 +62,8 @@ def solve_plus(problem: SolveRequest) -> SolveResult:
         if not problem.robust:
             return plus.complete(*common)
         strength = 1.0 if settings.strength is None else settings.strength
-        return plus.remove_noise(*common, 0.0 if settings.stripes_only else strength)
+        kept = map(bool, (settings.keep_stripes, settings.keep_dead, settings.keep_outliers))
+        return plus.remove_noise(*common, Controls(0.0 if settings.stripes_only else strength, *kept))
 
 
 def solve_hnn(problem: SolveRequest) -> SolveResult:

@@ -1,9 +1,9 @@
 """What denoising learns about a sensor, in a form that tiles can share and reports can print."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,6 +71,27 @@ class NoiseModel:
 
 
 @dataclass(frozen=True)
+class Controls:
+    """What is to be removed.
+
+    Up to a `strength` of 1, that share of the Gaussian noise and the outliers goes. Beyond, the filters take
+    the noise for so many times larger. A kind of defect that is kept is still modelled, and then given back.
+    """
+
+    strength: float = 1.0
+    keep_stripes: bool = False
+    keep_dead: bool = False
+    keep_outliers: bool = False
+
+
+class Replaced(NamedTuple):
+    """Flags of the observed entries whose own value played no part in the result."""
+
+    outliers: np.ndarray
+    dead: np.ndarray
+
+
+@dataclass(frozen=True)
 class FoundStripes:
     angle: float
     """In degrees from the columns, positive when they lean like a backslash. Rows are 90."""
@@ -95,6 +116,14 @@ class Findings:
     shows_ground: bool
     noisy_channels: list[int]
     """Those of the result that plainly hold noise."""
+    grainy_channels: list[int]
+    """Those of the result with a fine grain, which is either texture or noise that is shared."""
+    faded_channels: list[int]
+    """Those that lost contrast, by anything that was removed."""
+    bent_share: float
+    """Of the pixels, those whose spectrum moved over a run of bands."""
+    outlier_share: float
+    """Of all entries, those that were taken for impulses."""
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Findings":
@@ -113,11 +142,13 @@ class Findings:
             stripes=stripes,
             dead_channels=new(self.dead_channels),
             noisy_channels=new(self.noisy_channels),
+            grainy_channels=new(self.grainy_channels),
+            faded_channels=new(self.faded_channels),
         )
 
     @classmethod
     def pooled(cls, tiles: Sequence["Findings"]) -> "Findings":
-        """Figures are medians over the tiles. A channel is noisy if it is so in at least half of them."""
+        """Figures are medians over the tiles. A channel is noisy or grainy if it is so in at least half of them."""
         by_angle: dict[float, FoundStripes] = {}
         for found in (stripes for tile in tiles for stripes in tile.stripes):
             angle = next((known for known in by_angle if abs(known - found.angle) < SAME_ANGLE), found.angle)
@@ -125,7 +156,11 @@ class Findings:
             by_angle[angle] = FoundStripes(
                 angle, sorted({*known.kinds, *found.kinds}), sorted({*known.channels, *found.channels})
             )
-        noisy = Counter(channel for tile in tiles for channel in tile.noisy_channels)
+
+        def in_most(lists: Iterable[list[int]]) -> list[int]:
+            counts = Counter(channel for channels in lists for channel in channels)
+            return sorted(channel for channel, count in counts.items() if 2 * count >= len(tiles))
+
         return cls(
             float(np.median([tile.channel_correlation for tile in tiles])),
             np.median([tile.pixel_correlation for tile in tiles], 0).tolist(),
@@ -135,5 +170,9 @@ class Findings:
             sorted({channel for tile in tiles for channel in tile.dead_channels}),
             float(np.median([tile.ground_share for tile in tiles])),
             2 * sum(tile.shows_ground for tile in tiles) >= len(tiles),
-            sorted(channel for channel, count in noisy.items() if 2 * count >= len(tiles)),
+            in_most(tile.noisy_channels for tile in tiles),
+            in_most(tile.grainy_channels for tile in tiles),
+            sorted({channel for tile in tiles for channel in tile.faded_channels}),
+            float(np.mean([tile.bent_share for tile in tiles])),
+            float(np.mean([tile.outlier_share for tile in tiles])),
         )

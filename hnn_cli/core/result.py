@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hnn_cli.core.noise_model import Findings, NoiseModel
+from hnn_cli.core.noise_model import Findings, NoiseModel, Replaced
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class SolveResult:
     converged: bool
     residuals: tuple[float, ...] = ()
     noise: NoiseModel | None = None
-    """From a method that estimates it, as are the findings."""
+    """From a method that estimates it, as are the findings and what was replaced."""
     rank: int | None = None
     findings: Findings | None = None
+    replaced: Replaced | None = None

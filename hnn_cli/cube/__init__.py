@@ -160,5 +160,9 @@ class Origin(IntEnum):
     """Its pixel is missing in every band and date."""
     SCREENED = 4
     """Observed, but found suspect by the screen, and replaced."""
+    OUTLIER = 5
+    """Observed, but replaced by denoising as an impulse."""
+    DEAD = 6
+    """Observed, but replaced by denoising as part of a dead line or block."""
     EMPTY = 254
     OUTSIDE = 255

@@ -85,6 +85,10 @@ def solver_settings(settings: Mapping[str, Any]) -> SolverSettings:
     chosen = _fields_of(SolverSettings, settings)
     if chosen.get("stripes_only") and chosen.get("strength"):
         raise InputError("--stripes-only is a strength of 0: give it or --strength, not both")
+    if chosen.get("stripes_only") and chosen.get("keep_stripes"):
+        raise InputError(
+            "--stripes-only removes the stripes and --keep-stripes keeps them: give one of the two"
+        )
     if "solver" in chosen:
         chosen.setdefault("method", "hnn")
     return SolverSettings(**chosen)

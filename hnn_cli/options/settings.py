@@ -59,19 +59,20 @@ class Method:
     plausible: bool = False
     """Whether its fills are kept from falling below a band that is never negative."""
     smooths_in_time: bool = False
-    """Whether a date with no clear pixel is kriged from all others, not interpolated between two."""
+    """Whether a date with no clear pixel is estimated from all others, not interpolated between two."""
     only_denoises: bool = False
 
 
 _OF_HNN = ("solver", "lambda", "scale", "tolerance", "max_iterations")
-TUNING = (*_OF_HNN, "strength", "stripes_only", "rank")
+_OF_PLUS = ("strength", "stripes_only", "keep_stripes", "keep_dead", "keep_outliers")
+TUNING = (*_OF_HNN, *_OF_PLUS, "rank")
 MOST_STRENGTH = 4
 SOLVERS = ("fast", "paper")
 BASELINES = ("nn", "snn", "tnn", "ctv", "tctv", "snn-haar", "tnn-haar")
 METHODS: Mapping[str, Method] = {
     "hnn-plus": Method(
         "methods:solve_plus",
-        ("max_iterations", "strength", "stripes_only"),
+        ("max_iterations", *_OF_PLUS),
         {"denoise": Memory(9, 4, 130), "inpaint": Memory(8, 12, 130), "": Memory(9, 2, 130)},
         scaling="deviation",
         spatial=True,
@@ -105,6 +106,9 @@ class SolverSettings:
     threads: int | None = None
     strength: float | None = None
     stripes_only: bool | None = None
+    keep_stripes: bool | None = None
+    keep_dead: bool | None = None
+    keep_outliers: bool | None = None
     rank: int | None = None
 
     @property

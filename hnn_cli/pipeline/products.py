@@ -20,6 +20,7 @@ from hnn_cli.pipeline.request import Request
 from hnn_cli.pipeline.simulation import output_path
 from hnn_cli.report.curves import CurvePreview
 from hnn_cli.report.preview import Preview
+from hnn_cli.restoration.account import Account
 from hnn_cli.restoration.assembly import Piece
 from hnn_cli.version import __version__
 
@@ -59,6 +60,13 @@ class Products:
             self._cubes.append(_Cube(request.extras.distance, days, lambda piece: _floats(piece.distance)))
         for cube in self._cubes:
             self._files.check_writable(outputs, cube.path, cube.info)
+        self._covariance = request.extras.noise_covariance
+        if self._covariance:
+            if self._covariance.suffix.lower() != ".csv":
+                raise InputError(
+                    f"--noise-covariance writes a table: end the name {self._covariance} with .csv"
+                )
+            outputs.claim(self._covariance)
         self._picture = request.extras.preview
         self._preview = None
         if self._picture:
@@ -71,7 +79,7 @@ class Products:
             )
 
     @contextmanager
-    def writer(self) -> Iterator[Callable[[Piece], None]]:
+    def writer(self, account: Account) -> Iterator[Callable[[Piece], None]]:
         """Gives the function that takes each finished window, once."""
         with ExitStack() as stack:
             sinks = [
@@ -86,6 +94,11 @@ class Products:
                     self._preview.take(piece)
 
             yield write
+        if self._covariance:
+            covariance = account.noise_covariance
+            if covariance is None:
+                covariance = np.zeros([account.survey.observed.size] * 2)
+            np.savetxt(self._outputs.stage(self._covariance), covariance, "%.9g", ",")
         if self._preview and self._picture:
             self._preview.save(self._outputs.stage(self._picture))
 

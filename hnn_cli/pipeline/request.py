@@ -22,6 +22,7 @@ class Extras:
     save_degraded: Path | None = None
     save_mask: Path | None = None
     preview: Path | None = None
+    noise_covariance: Path | None = None
 
     @property
     def paths(self) -> dict[str, Path]:
@@ -50,6 +51,8 @@ class Request:
             raise InputError(f"{flag} writes what a simulation built: add {self.goal.traits.simulation_flag}")
         if self.preview_bands and not self.extras.preview:
             raise InputError("--preview-bands chooses the bands of a preview: add --preview FILE.png")
+        if self.extras.noise_covariance and not self.config.solver.traits.models_noise:
+            raise InputError("only hnn-plus measures the noise: drop --noise-covariance, or --method")
         if self.scheduler and self.workers:
             raise InputError("--scheduler joins a cluster and --workers starts one: give one of them")
 

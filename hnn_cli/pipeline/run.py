@@ -33,6 +33,9 @@ from hnn_cli.restoration import engine, remarks
 from hnn_cli.restoration.goal import Listener
 from hnn_cli.scene.feed import Feed
 
+_SUFFIXES = {"preview": ".png", "noise_covariance": ".csv"}
+"""Of the further results that are no cubes."""
+
 
 class Run:
     """Building it reads headers and checks every output; `execute` does the work."""
@@ -108,7 +111,7 @@ class Run:
     def _write(self, result: engine.Result) -> np.ndarray:
         """Gives the entries of each (band, date) that are left empty."""
         left_empty = np.zeros_like(result.account.survey.observed)
-        with self._products.writer() as write:
+        with self._products.writer(result.account) as write:
             for done, window in enumerate(result.windows):
                 self._listener.advance("Writing", done / len(result.windows))
                 write(piece := result.piece(window))
@@ -139,12 +142,12 @@ def _named(extras: Extras, opened: Input, in_batch: bool) -> Extras:
     """Where a flag gives a folder, the file in it is called after the input, as in cube.residual.tif."""
 
     def named(flag: str, path: Path) -> Path:
-        holds_files = path.is_dir() and not is_store(path) and (flag == "preview" or not opened.is_files)
+        holds_files = path.is_dir() and not is_store(path) and (flag in _SUFFIXES or not opened.is_files)
         if not (in_batch or holds_files):
             return path
         name = opened.default_output(flag.replace("_", "-"))
-        if flag == "preview":
-            return path / f"{name.name if opened.is_files else name.stem}.png"
+        if flag in _SUFFIXES:
+            return path / f"{name.name if opened.is_files else name.stem}{_SUFFIXES[flag]}"
         return path / name.name
 
     return Extras(**{flag: named(flag, path) for flag, path in extras.paths.items()})

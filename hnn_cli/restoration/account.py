@@ -44,6 +44,19 @@ class Account:
         return found[0] if len(found) == 1 else np.ma.median(np.ma.masked_invalid(found), 0).filled(np.nan)
 
     @property
+    def noise_covariance(self) -> np.ndarray | None:
+        """Between all channels, with the dates of a band side by side. It is 0 where no noise was fitted."""
+        if (noise := self.noise) is None:
+            return None
+        sigma, solved = (
+            np.nan_to_num(noise.ravel()),
+            [each for each in self.outcomes if each.noise is not None],
+        )
+        shared = [each.noise_correlation for each in solved if each.noise_correlation is not None]
+        correlation = (sum(shared) + (len(solved) - len(shared)) * np.eye(len(sigma))) / len(solved)
+        return np.asarray(correlation * np.outer(sigma, sigma))
+
+    @property
     def findings(self) -> Findings | None:
         found = [outcome.findings for outcome in self.outcomes if outcome.findings]
         return Findings.pooled(found) if found else None

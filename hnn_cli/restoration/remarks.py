@@ -28,6 +28,8 @@ _MOST_LISTED = 8
 _WORST_DATES = 3
 _USABLE_SHARE = 0.1
 """A date with less of the clearest date's clear share does not end a gap."""
+_MOST_BENT = 1e-4
+"""Of the pixels. Heavy noise bends a single one by chance."""
 _FAR_DAYS = 25
 """A crop can green up or ripen within so many days of an observation."""
 _STRIPE_KINDS = {
@@ -194,8 +196,25 @@ def on_check(account: Account, listener: Listener) -> None:
 
 
 def _on_review(account: Account, listener: Listener) -> None:
-    if not (findings := account.findings) or account.goal.settings.stripes_only:
+    if not (findings := account.findings):
         return
+    if findings.faded_channels:
+        listener.warn(
+            f"bands {listing(findings.faded_channels, _MOST_LISTED)} lost contrast: look at the residual; "
+            "--keep-stripes or a lower --strength keeps more"
+        )
+    if account.goal.settings.stripes_only:
+        return
+    if findings.bent_share > _MOST_BENT:
+        listener.warn(
+            f"the spectra of {findings.bent_share:.2%} of the pixels moved over a run of bands, which noise "
+            "does not explain: look at the residual; --keep-outliers or a lower --strength keeps more"
+        )
+    if findings.grainy_channels:
+        listener.warn(
+            f"a fine grain stays in bands {listing(findings.grainy_channels, _MOST_LISTED)}: with so few bands, "
+            "noise that pixels share cannot be told from texture. If it is noise, raise --strength"
+        )
     if findings.shows_ground:
         listener.warn(
             f"what was removed shows ground, about {findings.ground_share:.0%} of it: look at the residual; "
@@ -218,7 +237,7 @@ def on_finish(account: Account, left_empty: int, seconds: float, output: str, li
         return
     _on_noise(account.noise, listener)
     if findings := account.findings:
-        _on_faults(findings, listener)
+        _on_faults(findings, goal.settings, listener)
     counts = f"filled {to_fill - left_empty} entries, left {left_empty} empty"
     counts += f", replaced {account.survey.screened.sum()}" * goal.screens
     done = ", ".join([goal.traits.label] * goal.traits.denoises + [counts] * goal.fills)
@@ -236,7 +255,7 @@ def _on_noise(noise: np.ndarray | None, listener: Listener) -> None:
     )
 
 
-def _on_faults(findings: Findings, listener: Listener) -> None:
+def _on_faults(findings: Findings, settings: SolverSettings, listener: Listener) -> None:
     spectral, (down, across) = findings.channel_correlation, findings.pixel_correlation
     traits = {
         f"neighbouring bands share it (correlation {spectral:.2f})": spectral,
@@ -245,16 +264,20 @@ def _on_faults(findings: Findings, listener: Listener) -> None:
     }
     if found := [text for text, holds in traits.items() if holds]:
         listener.note(f"The noise is not white: {'; '.join(found)}")
+
+    def verb(is_kept: bool | None, otherwise: str) -> str:
+        return "Kept" if is_kept else otherwise
+
     for stripes in findings.stripes:
         kinds = ", ".join(_STRIPE_KINDS[kind] for kind in stripes.kinds)
-        listener.note(
-            f"Removed stripes {_direction(stripes)} in {counted(len(stripes.channels), 'band')}: {kinds}"
-        )
+        where = f"{_direction(stripes)} in {counted(len(stripes.channels), 'band')}"
+        listener.note(f"{verb(settings.keep_stripes, 'Removed')} stripes {where}: {kinds}")
     if findings.dead_channels:
-        bands = listing(findings.dead_channels, _MOST_LISTED)
-        listener.note(
-            f"Repaired dead lines or blocks, {findings.dead_share:.2%} of all entries, in bands {bands}"
-        )
+        where = f"{findings.dead_share:.2%} of all entries, in bands {listing(findings.dead_channels, _MOST_LISTED)}"
+        listener.note(f"{verb(settings.keep_dead, 'Repaired')} dead lines or blocks, {where}")
+    if findings.outlier_share:
+        done = verb(settings.keep_outliers or settings.stripes_only or settings.strength == 0, "Replaced")
+        listener.note(f"{done} outliers, {100 * findings.outlier_share:.2g}% of all entries")
 
 
 def _direction(stripes: FoundStripes) -> str:

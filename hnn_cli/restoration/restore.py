@@ -11,7 +11,7 @@ import numpy as np
 from hnn_cli.core import interpolate, methods
 from hnn_cli.core.backend import Backend, open_backend
 from hnn_cli.core.channels import Channels
-from hnn_cli.core.noise_model import Findings, NoiseModel
+from hnn_cli.core.noise_model import Findings, NoiseModel, Replaced
 from hnn_cli.core.result import OnStep, Step, ignore_step
 from hnn_cli.core.series.overview import Overview
 from hnn_cli.core.series.smoother import Smoothing, resample
@@ -98,6 +98,8 @@ class Restored:
     rank: int | None = None
     findings: Findings | None = None
     """Its channels are bands, counted from 1."""
+    replaced: Replaced | None = None
+    """In the shape of `values`."""
 
     @property
     def noise(self) -> np.ndarray | None:
@@ -149,6 +151,12 @@ def _solve(
             _put(into, fitted, lambda rows: estimate[rows], backend)
         return into.reshape(values.shape)
 
+    def in_all_channels(flags: np.ndarray) -> np.ndarray:
+        if not fitted.all():
+            flags, fitted_flags = np.zeros(cube.shape, bool), flags
+            flags[..., fitted] = fitted_flags
+        return flags.reshape(values.shape)
+
     def report(step: Step) -> None:
         on_step(replace(step, estimate=lambda: unscaled(step.estimate().copy(), cube.copy())))
 
@@ -157,7 +165,8 @@ def _solve(
     noise = result.noise and result.noise.times(scaling.spread).placed(fitted)
     findings = result.findings and result.findings.renumbered(channels.band + 1)
     estimate = unscaled(result.estimate, cube)
-    return Restored(estimate, result.iterations, result.converged, noise, result.rank, findings)
+    replaced = result.replaced and Replaced(*map(in_all_channels, result.replaced))
+    return Restored(estimate, result.iterations, result.converged, noise, result.rank, findings, replaced)
 
 
 def _fill_unfitted(values: np.ndarray, model: SceneModel, skipped: np.ndarray) -> None:
@@ -236,7 +245,9 @@ def working_bytes(task: Task, settings: SolverSettings, shape: tuple[int, ...]) 
     return 4 * rows * cols * (floats + 30) + 500 * channels**2 + (32 << 20)
 
 
-def origins(observed: np.ndarray, outside: np.ndarray, restored_values: np.ndarray) -> np.ndarray:
+def origins(
+    observed: np.ndarray, outside: np.ndarray, restored_values: np.ndarray, replaced: Replaced | None = None
+) -> np.ndarray:
     """The `Origin` of every entry."""
     origin = np.full(restored_values.shape, Origin.FILLED, np.uint8)
     origin[:, :, ~observed.any(0).any(0)] = Origin.FROM_OTHER_DATES
@@ -244,4 +255,6 @@ def origins(observed: np.ndarray, outside: np.ndarray, restored_values: np.ndarr
     np.copyto(origin, np.uint8(Origin.EMPTY), where=np.isnan(restored_values))
     np.copyto(origin, np.uint8(Origin.OUTSIDE), where=outside)
     np.copyto(origin, np.uint8(Origin.OBSERVED), where=observed)
+    if replaced:
+        origin[replaced.outliers], origin[replaced.dead] = Origin.OUTLIER, Origin.DEAD
     return origin

@@ -31,6 +31,8 @@ class TileOutcome:
     noise: np.ndarray | None = None
     check: trust.Check | None = None
     findings: Findings | None = None
+    noise_correlation: np.ndarray | None = None
+    """Between all channels; None if they share no noise."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class TileJob:
         if self._has_work(trusted, outside):
             result = self._solve(values, trusted, outside, model, on_step)
         if self.goal.origins:
-            origins = restore.origins(trusted, outside, result.layers.get(ESTIMATE, values))
+            origins = result.layers[ORIGINS] if result.layers else restore.origins(trusted, outside, values)
             if suspect is not None:
                 replaced = origins != Origin.EMPTY
                 np.copyto(origins, replaced * np.uint8(Origin.SCREENED), where=observed & suspect)
@@ -120,7 +122,10 @@ class TileJob:
             restored.noise,
             check,
             restored.findings,
+            restored.noise_model.channels if restored.noise_model else None,
         )
+        if goal.origins:
+            layers[ORIGINS] = restore.origins(observed, outside, restored.values, restored.replaced)
         return TileResult({ESTIMATE: restored.values, **layers}, outcome)
 
 

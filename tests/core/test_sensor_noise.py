@@ -8,7 +8,7 @@ from hnn_cli.core.backend import Backend
 from hnn_cli.core.noise_model import NoiseModel
 from hnn_cli.core.plus.denoise import noise as subspaces
 from hnn_cli.core.plus.denoise.correlation import PixelSpectrum
-from hnn_cli.core.plus.denoise.stripes import piecewise_constant
+from hnn_cli.core.plus.denoise.stripes.families import piecewise_constant
 from hnn_cli.core.plus.frame import Frame
 from hnn_cli.options.settings import SolverSettings
 from hnn_cli.restoration import restore

@@ -7,6 +7,7 @@ import numpy as np
 from hnn_cli.core.backend import Backend
 from hnn_cli.core.channels import Channels
 from hnn_cli.core.masks import is_scattered
+from hnn_cli.core.noise_model import Controls
 from hnn_cli.core.result import OnStep, SolveResult, Stage, Step
 
 
@@ -36,11 +37,11 @@ def remove_noise(
     limit: int | None,
     backend: Backend,
     on_step: OnStep,
-    strength: float = 1.0,
+    controls: Controls,
 ) -> SolveResult:
     from hnn_cli.core.plus.denoise.denoising import Denoiser
 
-    denoiser = Denoiser(data, layout, backend, strength)
+    denoiser = Denoiser(data, layout, backend, controls)
     stages = [Stage(denoiser.rounds, denoiser.run())]
     # The fit closes scattered entries well. Wider gaps are filled from the denoised rest.
     gaps, constant = np.isnan(data), denoiser.defects.constant
@@ -52,6 +53,7 @@ def remove_noise(
 
         stages += plan(denoiser.cube, gaps, layout, backend)
     result = _run(stages, denoiser.cube, limit, on_step)
-    result.estimate[constant] = data[constant]
-    np.copyto(result.estimate, data, where=denoiser.defects.clipped)
-    return replace(result, noise=denoiser.noise, rank=denoiser.rank, findings=denoiser.findings)
+    replaced = denoiser.give_back(result.estimate)
+    return replace(
+        result, noise=denoiser.noise, rank=denoiser.rank, findings=denoiser.findings, replaced=replaced
+    )

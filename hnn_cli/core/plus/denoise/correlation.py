@@ -4,6 +4,7 @@ Across channels it is an autoregression of low order, which is covariance select
 banded precision matrix. It is fitted by EM beside a signal of low rank, as in factor analysis.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,10 @@ import numpy as np
 from hnn_cli.core.noise_model import REACH
 from hnn_cli.core.plus.spectrum import noise_edge, principal_axes, steadied
 
+LONGEST_RUN = 320
+"""More channels are taken in runs, so that time grows with their number and not with its cube."""
+QUIETEST = 1e-3
+"""The least deviation of noise, in deviations of its channel."""
 FEWEST_CHANNELS = 24
 """With fewer, the signal's own likeness between neighbours cannot be told from the noise's."""
 ORDER, EM_STEPS = 6, 10
@@ -28,6 +33,19 @@ GROWTH_PROOF = 3
 """In standard errors, in the median channel."""
 DARKEST = 0.05
 """The least variance of an entry, as a share of its channel's mean variance."""
+
+
+def regression_variances(covariance: np.ndarray, samples: float) -> np.ndarray:
+    """The variance left of each channel after regression on as many others as the samples allow."""
+    size = len(covariance)
+    left = np.empty(size)
+    for run in np.array_split(
+        np.arange(size), min(size, math.ceil(max(3 * size / samples, size / LONGEST_RUN)))
+    ):
+        variances, axes = principal_axes(covariance[np.ix_(run, run)])
+        precision = axes**2 @ (1 / (variances + QUIETEST**2))
+        left[run] = 1 / max(1 - len(run) / samples, 1 / samples) / precision
+    return left
 
 
 def are_channels_correlated(covariance: np.ndarray) -> bool:

@@ -121,7 +121,9 @@ def _is_impulse_value(hit: np.ndarray, ordered: np.ndarray, value: float) -> boo
     return bool(is_scattered and np.count_nonzero(ordered == value) > SPIKE * counts[-3])
 
 
-def _dead_lines(data: np.ndarray, pixels: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _dead_lines(
+    data: np.ndarray, pixels: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Returns the entries on dead lines, and the pixels of constant areas. `pixels` are sampled spectra."""
     dead, constant = np.zeros(data.shape, bool), _repeated_spectrum(data, pixels)
     for axis in 0, 1:
@@ -146,7 +148,10 @@ def find(data: np.ndarray) -> Defects:
         # Nothing varies along any line, so no line stands out as a fault.
         blind, dead = missing, np.zeros_like(dead)
     samples = np.sort(np.where(blind.reshape(flat.shape)[chosen], np.nan, flat[chosen]).T.copy())
-    (stuck, clipped), (floor, ceiling) = np.zeros((2, *data.shape), bool), np.full((2, len(low)), np.nan, data.dtype)
+    (stuck, clipped), (floor, ceiling) = (
+        np.zeros((2, *data.shape), bool),
+        np.full((2, len(low)), np.nan, data.dtype),
+    )
     for channel, ordered in enumerate(samples):
         for value in _spikes(ordered):
             hit = (data[..., channel] == value) & ~blind[..., channel]

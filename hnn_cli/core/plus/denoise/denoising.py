@@ -10,14 +10,15 @@ import numpy as np
 
 from hnn_cli.core.backend import Array, Backend
 from hnn_cli.core.channels import Channels
-from hnn_cli.core.noise_model import Findings, FoundStripes, NoiseModel
-from hnn_cli.core.plus.denoise import defects, rare, review, shared_stripes, stripe_search, wiener
+from hnn_cli.core.noise_model import Controls, Findings, FoundStripes, NoiseModel, Replaced
+from hnn_cli.core.plus.denoise import defects, rare, review, wiener
 from hnn_cli.core.plus.denoise.correlation import DARKEST, PixelSpectrum
 from hnn_cli.core.plus.denoise.lines import SEARCH_SIDE, SHORTEST_LINE, fullest_window
 from hnn_cli.core.plus.denoise.noise import Subspace, SubspaceFinder
 from hnn_cli.core.plus.denoise.sensor import Sensor
-from hnn_cli.core.plus.denoise.stripe_search import CAUTIOUS_RANK
-from hnn_cli.core.plus.denoise.stripes import Stripes
+from hnn_cli.core.plus.denoise.stripes import neighbours, search
+from hnn_cli.core.plus.denoise.stripes.families import Stripes
+from hnn_cli.core.plus.denoise.stripes.search import CAUTIOUS_RANK
 
 # Tuned on Reno and Jasper Ridge.
 ROUNDS = 4
@@ -45,22 +46,20 @@ class Round:
 
 
 class Denoiser:
-    """`cube` becomes the estimate as the rounds run; `noise`, `rank` and `findings` hold what they found.
+    """`cube` becomes the estimate as the rounds run; `noise`, `rank` and `findings` hold what they found."""
 
-    Up to a `strength` of 1, that share of the Gaussian noise and the outliers is removed. Beyond, the filters
-    take the noise for so many times larger. Stripes and dead lines are removed at any strength.
-    """
-
-    def __init__(self, data: np.ndarray, layout: Channels, backend: Backend, strength: float = 1.0) -> None:
+    def __init__(self, data: np.ndarray, layout: Channels, backend: Backend, controls: Controls) -> None:
         host = Backend(pool=backend.pool)
-        self.backend, self.strength, self.known = backend, strength, layout.noise
+        self._data, self.backend, self.controls, self.known = data, backend, controls, layout.noise
         self.defects = defects.find(data)
         self.seen = np.asarray(~self.defects.blind.all(2))
         filled, predicted = defects.first_fill(data, self.defects.blind, self.seen, host)
-        filled, self._shared = stripe_search.without_shared_gains(filled, self.seen, layout.zero, host)
-        stripes, self._suspect = stripe_search.families(filled, self.seen, layout, host)
+        filled, self._shared = search.without_shared_gains(filled, self.seen, layout.zero, host)
+        stripes, self._suspect = search.families(filled, self.seen, layout, host)
         self.sensor = Sensor(filled, self.defects, stripes, layout, backend)
-        self.finder = SubspaceFinder(self.seen, [(family.lines, family.ground) for family in stripes], layout.is_series, backend)
+        self.finder = SubspaceFinder(
+            self.seen, [(family.lines, family.ground) for family in stripes], layout.is_series, backend
+        )
         self.rounds = ROUNDS + (STRIPE_ROUNDS if self._suspect else 0)
         self.noise, self.rank = NoiseModel(np.full(data.shape[2], np.nan)), 0
         self.findings: Findings | None = None
@@ -95,7 +94,10 @@ class Denoiser:
 
     def _filtered(self, components: Array, slope: np.ndarray, subspace: Subspace, is_last: bool) -> Array:
         backend = self.backend
-        noise, excess = self._component_noise(components, slope, subspace), max(1.0, self.strength * is_last)
+        noise, excess = (
+            self._component_noise(components, slope, subspace),
+            max(1.0, self.controls.strength * is_last),
+        )
         noisy = components / excess
         filtered = noisy * backend.put(subspace.variances / (excess**2 + subspace.variances), np.float32)
         size = max(SPATIAL_COMPONENTS, len(slope) // 3 * is_last)
@@ -126,7 +128,7 @@ class Denoiser:
             few = min(SPATIAL_COMPONENTS, family.lines.count // LINES_PER_COMPONENT, self.rank)
             image, seen = backend.get(components)[..., :few].swapaxes(0, axis), self.seen.swapaxes(0, axis)
             is_dense = family is self._suspect and family.is_dense(self.noise.sigma)
-            if (offsets := shared_stripes.dense_offsets(image, seen, is_dense)).any():
+            if (offsets := neighbours.dense_offsets(image, seen, is_dense)).any():
                 components[..., :few] -= backend.put(np.expand_dims(offsets, axis))
                 offsets = (offsets @ subspace.synthesis[:few]).astype(np.float32)
                 cube -= backend.put(np.expand_dims(offsets, axis))
@@ -163,37 +165,72 @@ class Denoiser:
         self._by_rows(lambda rows: backend.xp.add(fit[rows], mean, out=fit[rows]))
 
     def _finish(self) -> None:
-        """Reviews the fit, and gives back the trends of the stripes and what the strength spares."""
-        backend, blind, sigma = self.backend, self.defects.blind, self.noise.sigma
+        """Gives back the trends of the stripes, and what the controls spare of noise and stripes."""
+        backend, data, defects, controls = self.backend, self._data, self.defects, self.controls
         fit, destriped = backend.get(self._fit), backend.get(self.sensor.destriped(self._fit))
-        window = fullest_window(self.seen, SEARCH_SIDE)
-        few = *window, slice(None, None, 1 + len(sigma) // review.REVIEWED_CHANNELS)
-        shared = (FoundStripes(angle, ["shared"], list(range(len(sigma)))) for angle in self._shared)
-        found = (*shared, *(family.found(sigma) for family in self.sensor.stripes))
-        valid = backend.get(self.sensor.weights)[few] == 1
-        removed = destriped[few] - fit[few]
-        ground = review.ground_in_residual(removed, fit[few], valid, sigma[few[2]], self.sensor.is_full_rank)
-        self.findings = Findings(
-            self.noise.next_channel,
-            list(self.noise.next_pixel),
-            self.noise.growth is not None,
-            [stripes for stripes in found if stripes.channels],
-            float(self.defects.dead.mean()),
-            np.flatnonzero(self.defects.dead.any((0, 1))).tolist(),
-            *ground,
-            np.flatnonzero(review.still_noisy(fit[window], self.seen[window])).tolist(),
-        )
         trends = [(family.lines, family.trend()) for family in self.sensor.stripes]
 
         def finish(rows: slice) -> None:
-            part = fit[rows]
-            if self.strength < 1:
-                part += (destriped[rows] - part) * ~blind[rows] * np.float32(1 - self.strength)
-            for lines, trend in trends:
+            part = self.cube[rows]
+            part[:] = fit[rows]
+            if controls.strength < 1:
+                noisy = np.where(defects.blind[rows], part, destriped[rows])
+                part += (np.where(defects.stuck[rows], data[rows], noisy) - part) * np.float32(
+                    1 - controls.strength
+                )
+            if controls.keep_stripes:
+                part += np.where(defects.blind[rows], 0, data[rows] - destriped[rows])
+            for lines, trend in () if controls.keep_stripes else trends:
                 part += lines.spread(trend, rows, Backend())
-            np.minimum(np.maximum(part, self.defects.low, out=part), self.defects.high, out=self.cube[rows])
+            np.minimum(np.maximum(part, defects.low, out=part), defects.high, out=part)
 
         self._by_rows(finish)
+        self.findings = self._review(fit, destriped)
+
+    def _review(self, fit: np.ndarray, destriped: np.ndarray) -> Findings:
+        """Lists the defects, and judges the middle of the image."""
+        sigma, defects, is_few = self.noise.sigma, self.defects, self.sensor.is_full_rank
+        window = fullest_window(self.seen, SEARCH_SIDE)
+        few = *window, slice(None, None, 1 + len(sigma) // review.REVIEWED_CHANNELS)
+        gaussian = self.backend.get(self.sensor.weights)[few] == 1
+        ground = review.ground_in_residual(
+            destriped[few] - fit[few], fit[few], gaussian, sigma[few[2]], is_few
+        )
+        result, seen, valid = self.cube[window], self.seen[window], ~defects.blind[window]
+        shared = (FoundStripes(angle, ["shared"], list(range(len(sigma)))) for angle in self._shared)
+        stripes = (*shared, *(family.found(sigma) for family in self.sensor.stripes))
+        return Findings(
+            self.noise.next_channel,
+            list(self.noise.next_pixel),
+            self.noise.growth is not None,
+            [found for found in stripes if found.channels],
+            np.count_nonzero(defects.dead) / fit.size,
+            np.flatnonzero(defects.dead.any(0).any(0)).tolist(),
+            *ground,
+            np.flatnonzero(review.still_noisy(fit[window], seen)).tolist(),
+            np.flatnonzero(review.grainy(fit[window], seen, sigma)).tolist() if is_few else [],
+            np.flatnonzero(
+                review.faded(np.where(valid, self._data[window] - result, 0), result, valid)
+            ).tolist(),
+            float(review.bent((destriped[window] - fit[window]) * valid, sigma).mean()),
+            (np.count_nonzero(defects.stuck) + len(self.sensor.outliers)) / fit.size,
+        )
+
+    def give_back(self, estimate: np.ndarray) -> Replaced:
+        """Copies into the estimate the entries that stay as they came. Returns those that were replaced."""
+        defects, controls, nothing = self.defects, self.controls, np.zeros(estimate.shape, bool)
+        outliers, kept = defects.stuck.copy(), defects.clipped | defects.constant[..., None]
+        outliers.ravel()[self.sensor.outliers] = True
+        outliers &= ~kept
+        if controls.keep_outliers:
+            kept |= outliers
+        if controls.keep_dead:
+            kept |= defects.dead
+        np.copyto(estimate, self._data, where=kept)
+        are_outliers_kept = controls.keep_outliers or not controls.strength
+        return Replaced(
+            nothing if are_outliers_kept else outliers, nothing if controls.keep_dead else defects.dead
+        )
 
     def run(self) -> Iterator[Callable[[], np.ndarray] | None]:
         for step in self._schedule():

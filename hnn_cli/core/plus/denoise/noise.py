@@ -4,7 +4,6 @@ The noise is what multiple regression on the other channels leaves, as in HySime
 2008). The rank counts the whitened variances above the upper edge of the Marchenko–Pastur law.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -13,23 +12,19 @@ import numpy as np
 
 from hnn_cli.core.backend import Array, Backend
 from hnn_cli.core.noise_model import NoiseModel
-from hnn_cli.core.plus.denoise import correlation
-from hnn_cli.core.plus.denoise.correlation import PixelSpectrum
+from hnn_cli.core.plus.denoise import correlation, few_channels
+from hnn_cli.core.plus.denoise.correlation import LONGEST_RUN, QUIETEST, PixelSpectrum, regression_variances
 from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS
 from hnn_cli.core.plus.denoise.lines import SEARCH_SIDE, SHORTEST_LINE, Lines, fullest_window
-from hnn_cli.core.plus.frame import block_sums, box_mean
+from hnn_cli.core.plus.frame import block_sums
 from hnn_cli.core.plus.spectrum import noise_edge, principal_axes
 
 MOST_RANK_SHARE = 0.7
 """Channels that span nearly as many directions as they number, as dates do, do not predict each other."""
 MOST_CORRELATED_SHARE = 0.5
 """With a higher rank, what pixels share in the remaining directions is more likely ground than noise."""
-LONGEST_RUN = 320
-"""More channels are taken in runs, so that time grows with their number and not with its cube."""
 SPARE_AXES = 8
 """A run hands on so many axes below its edge, because all runs together may show signal there."""
-QUIETEST = 1e-3
-FLATTEST_SHARE = 0.2
 EDGE_MARGIN = 1.03
 """A finite sample passes the edge by about so much."""
 WEAKEST_SIGNAL = 0.01
@@ -90,35 +85,6 @@ def _runs(channels: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(cuts)]
 
 
-def regression_variances(covariance: np.ndarray, samples: float) -> np.ndarray:
-    """The variance left of each channel after regression on as many others as the samples allow."""
-    size = len(covariance)
-    left = np.empty(size)
-    for run in np.array_split(
-        np.arange(size), min(size, math.ceil(max(3 * size / samples, size / LONGEST_RUN)))
-    ):
-        variances, axes = principal_axes(covariance[np.ix_(run, run)])
-        precision = axes**2 @ (1 / (variances + QUIETEST**2))
-        left[run] = samples / max(samples - len(run), 1) / precision
-    return left
-
-
-def finest_detail(cube: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The finest diagonal detail, which optics pass least, in the parts with the least texture."""
-    down, across = (min(3, length - 1) for length in cube.shape[:2])
-    detail = np.diff(np.diff(cube, down, 0), across, 1)
-    detail /= math.sqrt(math.comb(2 * down, down) * math.comb(2 * across, across))
-    if min(cube.shape[:2]) >= SHORTEST_LINE:
-        smooth = block_sums(block_sums(cube, 1), 1)
-        texture = (np.diff(smooth, axis=0)[:, 1:] ** 2 + np.diff(smooth, axis=1)[1:] ** 2).sum(2)
-        texture = box_mean(np.pad(texture, 2, "reflect"), 2)[2:-2, 2:-2]
-        # Filled holes and constant borders are flat, but say nothing of the noise.
-        valid = seen[1:-2, 1:-2] & detail.any(2)
-        if valid.any():
-            return detail[valid & (texture <= np.quantile(texture[valid], FLATTEST_SHARE))]
-    return detail.reshape(-1, cube.shape[2])
-
-
 def _principal(noise: NoiseModel, covariance: np.ndarray, judge: np.ndarray) -> tuple[Subspace, np.ndarray]:
     """All whitened principal axes of `judge` with their variances; the signal's are from `covariance`."""
     whitener = np.diag(1 / noise.sigma)
@@ -138,7 +104,11 @@ class SubspaceFinder:
     """Finds noise and signal in centred cubes whose `seen` pixels hold Gaussian noise."""
 
     def __init__(
-        self, seen: np.ndarray, families: Sequence[tuple[Lines, np.ndarray]], is_series: bool, backend: Backend
+        self,
+        seen: np.ndarray,
+        families: Sequence[tuple[Lines, np.ndarray]],
+        is_series: bool,
+        backend: Backend,
     ) -> None:
         """`families` are the lines that may hold stripes, each with flags of those that are ground."""
         self.seen, self._families, self.is_series, self.backend = seen, families, is_series, backend
@@ -154,9 +124,6 @@ class SubspaceFinder:
     def samples(self) -> float:
         """How many independent pixels the latest covariance is worth."""
         return max(1.0, self._counted / self._redundancy)
-
-    def _may_correlate(self, channels: int) -> bool:
-        return not self.is_series and channels >= correlation.FEWEST_CHANNELS
 
     def _covariances(self, cube: Array) -> Covariances:
         """Of the seen pixels and of 2×2 blocks, without the means along lines, where stripes lie."""
@@ -208,7 +175,8 @@ class SubspaceFinder:
         unexplained = regression_variances(covariance, self.samples)
         noise = NoiseModel(np.sqrt(unexplained))
         loaded = covariance + QUIETEST**2 * np.eye(size)
-        may_correlate = known is None and self._may_correlate(size) and self.samples > 4 * size
+        has_enough = size >= correlation.FEWEST_CHANNELS and self.samples > 4 * size
+        may_correlate = known is None and not self.is_series and has_enough
         if may_correlate and correlation.are_channels_correlated(loaded):
             shared = correlation.channel_covariance(loaded, self.samples, noise.sigma)
             sigma = np.sqrt(shared.diagonal())
@@ -239,7 +207,7 @@ class SubspaceFinder:
         covariances = self._covariances(cube)
         noise = self._channel_noise(covariances, known)
         pixels = None if known is None else known.pixels
-        if known is None and self._may_correlate(cube.shape[2]):
+        if known is None and not self.is_series:
             pixels = self._pixel_correlation(cube, _principal(noise, covariances[0], covariances[0])[0])
         everything, rank = self._beyond_noise(replace(noise, pixels=pixels), covariances, cube.shape[2])
         if pixels is not None and rank > MOST_CORRELATED_SHARE * cube.shape[2]:
@@ -281,9 +249,7 @@ class SubspaceFinder:
             everything, rank = (self._in_run if size <= LONGEST_RUN else self._joined)(cube, known)
             if rank <= MOST_RANK_SHARE * size:
                 return everything.leading(rank)
-        detail = finest_detail(self.backend.get(cube), self.seen)
-        sigma = np.sqrt(regression_variances(Backend().moments(detail), len(detail)))
-        if known is not None:
-            sigma = np.where(np.isnan(known.sigma), sigma, known.sigma)
         covariance = self._covariances(cube)[0]
-        return _principal(NoiseModel(sigma), covariance, covariance)[0]
+        if known is None or np.isnan(known.sigma).any():
+            known = few_channels.noise_of(self.backend.get(cube), self.seen, covariance)
+        return _principal(replace(known, growth=None), covariance, covariance)[0]

@@ -37,7 +37,9 @@ class OutlierTest:
     def __init__(self, squares: np.ndarray, valid: np.ndarray, neighbours: np.ndarray) -> None:
         self._neighbours, self._is_common = neighbours, np.ones(len(neighbours), bool)
         pixel, channel = np.nonzero((squares > FAR_SQUARE) & valid)
-        lone = squares[pixel, channel] > FAR_SQUARE * self._level(squares[pixel[:, None], neighbours[channel]], channel)
+        lone = squares[pixel, channel] > FAR_SQUARE * self._level(
+            squares[pixel[:, None], neighbours[channel]], channel
+        )
         share = np.maximum(np.bincount(channel[lone], minlength=len(neighbours)) / len(squares), 1e-5)
         self._is_common = share > COMMON
         self.limits = (2 - 2 * np.log(share / 2)) * (1 + CAUTION / (1 + (share / COMMON) ** 4))

@@ -13,11 +13,11 @@ import numpy as np
 from hnn_cli.core.backend import Array, Backend
 from hnn_cli.core.channels import Channels
 from hnn_cli.core.masks import sample
-from hnn_cli.core.plus.denoise.correlation import variance_growth
+from hnn_cli.core.plus.denoise.correlation import QUIETEST, variance_growth
 from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, Defects, median_of_neighbours
-from hnn_cli.core.plus.denoise.noise import QUIETEST, Subspace
+from hnn_cli.core.plus.denoise.noise import Subspace
 from hnn_cli.core.plus.denoise.outliers import Outliers, OutlierTest, in_patches, spectral_neighbours
-from hnn_cli.core.plus.denoise.stripes import Stripes
+from hnn_cli.core.plus.denoise.stripes.families import Stripes
 
 SAMPLES = 3000
 WITHIN_SIGMA = 0.683
@@ -55,7 +55,9 @@ def _censored_terms(
 
 
 class Sensor:
-    def __init__(self, data: np.ndarray, defects: Defects, stripes: list[Stripes], layout: Channels, backend: Backend) -> None:
+    def __init__(
+        self, data: np.ndarray, defects: Defects, stripes: list[Stripes], layout: Channels, backend: Backend
+    ) -> None:
         """`data` has been filled where it is blind."""
         channels, informative = data.shape[2], ~defects.blind
         self.backend, self.data, self.seen = backend, backend.put(data), np.asarray(informative.any(2))
@@ -166,7 +168,9 @@ class Sensor:
                 places = test.among(misfits, places, rescale)
                 outliers[rows.start] = rows.start * math.prod(fit.shape[1:]) + places, misfits.ravel()[places]
                 score.reshape(-1)[backend.put(places)] = weight.reshape(-1)[backend.put(places)] = 0
-            struck[rows.start] = backend.get(censored[impulse > 0.5]).astype(np.intp) + rows.start * math.prod(fit.shape[1:])
+            struck[rows.start] = backend.get(censored[impulse > 0.5]).astype(
+                np.intp
+            ) + rows.start * math.prod(fit.shape[1:])
             score.reshape(-1)[censored], weight.reshape(-1)[censored] = slope, information
             return xp.bincount(kind, impulse, 2 * size)
 
@@ -210,13 +214,23 @@ class Sensor:
         scores, weights, ground = map(backend.get, (self._scores, self.weights, fit))
         is_real = in_patches((places, misfits), scores) if is_settled else np.zeros(len(places), bool)
         for family in stripes:
-            family.update(scores, weights, ground, self.sigma, None if self.is_full_rank else subspace, is_first, backend)
+            family.update(
+                scores,
+                weights,
+                ground,
+                self.sigma,
+                None if self.is_full_rank else subspace,
+                is_first,
+                backend,
+            )
         scores.ravel()[places[is_real]] = misfits[is_real]
         self.outliers = np.append(self.outliers, places[~is_real])
         total = backend.total(lambda rows: self.weights[rows].sum(0), self.spans).sum(0)
         information = np.clip(total / self.seen.sum(), 1e-3, 1)
         # A full step would overshoot in a channel that the fit follows closely.
-        stride = 1 / np.maximum(information, 1 if subspace is None or self.is_full_rank else 0.5 + 0.5 * subspace.leverage)
+        stride = 1 / np.maximum(
+            information, 1 if subspace is None or self.is_full_rank else 0.5 + 0.5 * subspace.leverage
+        )
         step, moves = backend.put(self.sigma * stride, np.float32), backend.put(scores)
 
         def advance(rows: slice) -> None:

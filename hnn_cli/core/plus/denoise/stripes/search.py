@@ -5,11 +5,11 @@ import numpy as np
 from hnn_cli.core.backend import Backend
 from hnn_cli.core.channels import Channels
 from hnn_cli.core.masks import sample
-from hnn_cli.core.plus.denoise import shared_stripes
+from hnn_cli.core.plus.denoise.correlation import regression_variances
 from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, SAMPLES
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE, Lines, striped_lines
-from hnn_cli.core.plus.denoise.noise import regression_variances
-from hnn_cli.core.plus.denoise.stripes import Stripes
+from hnn_cli.core.plus.denoise.stripes import neighbours
+from hnn_cli.core.plus.denoise.stripes.families import Stripes
 from hnn_cli.core.plus.spectrum import principal_axes
 
 CAUTIOUS_RANK = 8
@@ -53,7 +53,7 @@ def without_shared_gains(
         return cube, angles
     zero = zero.astype(np.float32)
     views = [(cube.swapaxes(0, axis), seen.swapaxes(0, axis), zero) for axis in (0, 1)]
-    for axis, gains in enumerate(backend.map(lambda view: shared_stripes.shared_gains(*view), views)):
+    for axis, gains in enumerate(backend.map(lambda view: neighbours.shared_gains(*view), views)):
         if gains is not None:
             cube = (cube - zero) / np.expand_dims(gains[:, None], axis) + zero
             angles.append(90.0 * axis)
@@ -66,11 +66,11 @@ def families(
     """Slanted lines, or else the columns and the rows; and the one among them that plainly has stripes."""
     striped = None if layout.is_series else _striped_lines(cube, seen, backend)
     if striped and striped.axis is None:
-        slanted = Stripes(striped, shared_stripes.Evident.none(striped.count, cube.shape[2]), layout.zero)
+        slanted = Stripes(striped, neighbours.Evident.none(striped.count, cube.shape[2]), layout.zero)
         return [slanted], slanted
 
     def straight(axis: int) -> Stripes:
-        evident = shared_stripes.evident_offsets(cube.swapaxes(0, axis), seen.swapaxes(0, axis))
+        evident = neighbours.evident_offsets(cube.swapaxes(0, axis), seen.swapaxes(0, axis))
         return Stripes(Lines(seen, 90.0 * axis), evident, layout.zero)
 
     stripes = backend.map(straight, (0, 1))

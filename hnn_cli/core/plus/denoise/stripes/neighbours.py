@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hnn_cli.core.backend import Backend
 from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, sorted_median
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE
-from hnn_cli.core.plus.denoise.profiles import stripes_of_halves
+from hnn_cli.core.plus.denoise.stripes.profiles import stripes_of_halves
 from hnn_cli.core.plus.spectrum import matrix_power, principal_axes
 
 SEGMENTS, SAMPLED_ROWS = 4, 96
@@ -87,7 +87,9 @@ def evident_offsets(cube: np.ndarray, seen: np.ndarray) -> Evident:
     if min(rows, cols) < SHORTEST_LINE:
         return Evident.none(cols, channels)
     is_few = channels <= FEW_CHANNELS
-    dense = dense_offsets(cube, seen, has_flat_part=True) if is_few else np.zeros((cols, channels), np.float32)
+    dense = (
+        dense_offsets(cube, seen, has_flat_part=True) if is_few else np.zeros((cols, channels), np.float32)
+    )
     steps = np.diff(cube[_segments(rows)] - dense, axis=2)
     medians = sorted_median(steps, 1)
     profiles = np.pad(medians.cumsum(1), [(0, 0), (1, 0), (0, 0)])

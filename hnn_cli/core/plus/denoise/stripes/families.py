@@ -10,12 +10,12 @@ import numpy as np
 
 from hnn_cli.core.backend import Array, Backend
 from hnn_cli.core.noise_model import FoundStripes
-from hnn_cli.core.plus.denoise import profiles
 from hnn_cli.core.plus.denoise.defects import sorted_median
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE, Lines
 from hnn_cli.core.plus.denoise.noise import Subspace
-from hnn_cli.core.plus.denoise.offsets import Ground, LineMeans, sparse_offsets
-from hnn_cli.core.plus.denoise.shared_stripes import Evident, lone, wide
+from hnn_cli.core.plus.denoise.stripes import profiles
+from hnn_cli.core.plus.denoise.stripes.neighbours import Evident, lone, wide
+from hnn_cli.core.plus.denoise.stripes.offsets import Ground, LineMeans, sparse_offsets
 
 LINE_VARIANCE = 0.4
 """The ground's means along lines have at most this share of its variance within them.
@@ -174,7 +174,9 @@ class Stripes:
             offsets[chosen] += sparse_offsets(means, prior, self.is_evident) * sigma
         return offsets
 
-    def _with_gains(self, scores: np.ndarray, weights: np.ndarray, fit: np.ndarray, sigma: np.ndarray) -> Pattern:
+    def _with_gains(
+        self, scores: np.ndarray, weights: np.ndarray, fit: np.ndarray, sigma: np.ndarray
+    ) -> Pattern:
         """Returns the offsets as gains, as far as the misfit within the lines bears that out.
 
         The offsets come from the lines' means, so this is a test on data that they have not seen. It has one
@@ -236,7 +238,11 @@ class Stripes:
         if is_first:
             # Against the blurred first fit, the scene's own lines would pass for stripes, and never return.
             self.offsets[:, ~before.offsets.any(0)] = 0
-        after = self._with_gains(scores, weights, fit, sigma) if self.is_evident and self._zero is not None else Pattern(self.lines, self.offsets)
+        after = (
+            self._with_gains(scores, weights, fit, sigma)
+            if self.is_evident and self._zero is not None
+            else Pattern(self.lines, self.offsets)
+        )
         if self.broken is not None:
             self.broken |= _break_energy(scores, weights, self.lines.axis or 0) > BREAK
             after = self._with_parts(after, scores, weights, sigma)

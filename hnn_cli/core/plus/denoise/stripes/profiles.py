@@ -15,26 +15,29 @@ FEWEST_CYCLES, LONGEST_PERIOD = 6, 32
 """A slower pattern may be the ground's."""
 
 
-def _fitted_spectrum(power: np.ndarray, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fitted_spectrum(power: np.ndarray, frequency: np.ndarray, proof: float) -> tuple[np.ndarray, np.ndarray]:
     """Returns the flat level and the whole fit of (frequencies, profiles) powers, by Whittle's likelihood."""
     corners = np.append(0, np.geomspace(frequency[0] / 2, 1, 15))
     shapes = 1 + (corners[:, None] / frequency) ** GROUND_SLOPE
     levels = (1 / shapes) @ power / len(power) + 1e-30
-    best = (np.log(levels) + np.log(shapes).mean(1)[:, None]).argmin(0)
+    best = (np.log(levels) + (np.log(shapes).mean(1) + proof * (corners > 0) / len(power))[:, None]).argmin(0)
     level = np.take_along_axis(levels, best[None], 0)[0]
     return level, level * shapes[best].T
 
 
-def _stripe_gains(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns Wiener's gains for the flat part and for the peaks of a (frequencies, profiles) DCT."""
+def _stripe_gains(spectrum: np.ndarray, proof: float = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Returns Wiener's gains for the flat part and for the peaks of a (frequencies, profiles) DCT.
+
+    Ground is assumed only if it lowers χ² by more than `proof`.
+    """
     frequency, power = np.arange(1, len(spectrum)) / (2 * len(spectrum)), np.square(spectrum[1:])
     may_peak = (frequency > max(FEWEST_CYCLES / len(spectrum), 1 / LONGEST_PERIOD))[:, None]
     # The first fit must not follow the peaks, so it caps each power by those a few bins away.
     padded = np.pad(power, [(4, 4), (0, 0)], "reflect")
     around = (padded[:-8] + padded[1:-7] + padded[7:-1] + padded[8:]) / 4
-    _, fit = _fitted_spectrum(np.where(may_peak, np.minimum(power, PEAK * around), power), frequency)
+    _, fit = _fitted_spectrum(np.where(may_peak, np.minimum(power, PEAK * around), power), frequency, proof)
     for _ in range(3):
-        level, fit = _fitted_spectrum(np.where(may_peak & (power > PEAK * fit), fit, power), frequency)
+        level, fit = _fitted_spectrum(np.where(may_peak & (power > PEAK * fit), fit, power), frequency, proof)
     # A peak leaks into the bins beside it.
     strongest = np.maximum(np.maximum(padded[3:-5], padded[5:-3]), power)
     peaks = may_peak * (strongest > PEAK * fit) * np.clip(1 - fit / (power + 1e-30), 0, 1)
@@ -45,7 +48,7 @@ def _stripe_gains(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def trend(offsets: np.ndarray) -> np.ndarray:
     """Returns the part of (lines, channels) offsets that is too smooth for detectors, and so is ground."""
     spectrum = fft.dct(offsets, axis=0, norm="ortho")
-    gains = np.maximum(*_stripe_gains(spectrum))
+    gains = np.maximum(*_stripe_gains(spectrum, proof=9))
     return fft.idct(spectrum * (1 - gains), axis=0, norm="ortho").astype(np.float32)
 
 
