@@ -15,6 +15,8 @@ FEW_CHANNELS = 12
 WIDEST_DEAD_RUN, WIDEST_HOT_RUN = 8, 2
 """Wider runs of lines with one value may be flat ground; at the highest value, a saturated panel."""
 SAMPLES = 4096
+MEDIAN_SQUARE = 0.455
+"""Of a Gaussian with variance 1."""
 SPIKE = 3
 """A value is a spike of the histogram if it is so many times more frequent than the three on either side."""
 FEWEST_VALUES = 8

@@ -30,6 +30,8 @@ PATCH_COMPONENTS = 12
 PATCH_STRIDES = (2, 1)
 """One for each pass."""
 LINES_PER_COMPONENT = 6
+STRIPE_EXCESS = 100
+"""Stripes that channels share can be so many times stronger in a component than in the usual channel."""
 MOST_FOR_MEDIAN = 64
 """With up to so many channels, the first fit by a median filter shows stripes better than the subspace."""
 
@@ -127,8 +129,8 @@ class Denoiser:
                 continue
             few = min(SPATIAL_COMPONENTS, family.lines.count // LINES_PER_COMPONENT, self.rank)
             image, seen = backend.get(components)[..., :few].swapaxes(0, axis), self.seen.swapaxes(0, axis)
-            is_dense = family is self._suspect and family.is_dense(self.noise.sigma)
-            if (offsets := neighbours.dense_offsets(image, seen, is_dense)).any():
+            most = STRIPE_EXCESS * family.usual_variance(self.noise.sigma) if family.is_evident else 0
+            if (offsets := neighbours.dense_offsets(image, seen, most)).any():
                 components[..., :few] -= backend.put(np.expand_dims(offsets, axis))
                 offsets = (offsets @ subspace.synthesis[:few]).astype(np.float32)
                 cube -= backend.put(np.expand_dims(offsets, axis))

@@ -10,7 +10,7 @@ import numpy as np
 
 from hnn_cli.core.backend import Array, Backend
 from hnn_cli.core.noise_model import FoundStripes
-from hnn_cli.core.plus.denoise.defects import sorted_median
+from hnn_cli.core.plus.denoise.defects import MEDIAN_SQUARE, sorted_median
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE, Lines
 from hnn_cli.core.plus.denoise.noise import Subspace
 from hnn_cli.core.plus.denoise.stripes import profiles
@@ -265,10 +265,9 @@ class Stripes:
         self.offsets = self.offsets + offsets
         self.pattern = replace(self.pattern, offsets=self.pattern.offsets + offsets)
 
-    def is_dense(self, sigma: np.ndarray) -> bool:
-        """Whether most lines of most channels have a stripe of half a standard error."""
-        sizes = np.abs(self.offsets - self.trend()) / sigma * np.sqrt(self.lines.lengths.sum(0))
-        return bool(np.median(sizes) > 0.5)
+    def usual_variance(self, sigma: np.ndarray) -> float:
+        """Returns the variance, over σ², of the stripes that most lines of most channels have."""
+        return float(np.median(np.square((self.offsets - self.trend()) / sigma)) / MEDIAN_SQUARE)
 
     def size(self, sigma: np.ndarray) -> np.ndarray:
         """The root mean square in each channel, over σ."""

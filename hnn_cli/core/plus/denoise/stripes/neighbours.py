@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hnn_cli.core.backend import Backend
-from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, sorted_median
+from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, MEDIAN_SQUARE, sorted_median
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE
 from hnn_cli.core.plus.denoise.stripes.profiles import stripes_of_halves
 from hnn_cli.core.plus.spectrum import matrix_power, principal_axes
@@ -34,7 +34,7 @@ MOST_UNSHARED = 0.4
 """Of the energy of the steps in all channels. Stripes of single channels leave nearly all."""
 OFFSET_ADVANTAGE = 0.05
 """An offset has a value for each component, so by chance it leaves steps that are shorter by this share."""
-AGREEMENT = 20
+AGREEMENT = 15
 """By chance, the halves of n columns agree more than they differ by less than this over √n."""
 EDGE = 6
 """A mean step of so many times the median one is an edge of the ground."""
@@ -88,7 +88,7 @@ def evident_offsets(cube: np.ndarray, seen: np.ndarray) -> Evident:
         return Evident.none(cols, channels)
     is_few = channels <= FEW_CHANNELS
     dense = (
-        dense_offsets(cube, seen, has_flat_part=True) if is_few else np.zeros((cols, channels), np.float32)
+        dense_offsets(cube, seen) if is_few else np.zeros((cols, channels), np.float32)
     )
     steps = np.diff(cube[_segments(rows)] - dense, axis=2)
     medians = sorted_median(steps, 1)
@@ -106,7 +106,7 @@ def evident_offsets(cube: np.ndarray, seen: np.ndarray) -> Evident:
     stands_out[ground | beside_rough] = False
     offsets = offset * stands_out * (stands_out.mean(0) > FEWEST_STRIPED)
     is_settled = (offsets != 0).mean(1, keepdims=True) > 0.5
-    return Evident(offsets + dense, dense if is_few else offsets * is_settled, ground, beside_rough)
+    return Evident(offsets + dense, dense if is_few else offsets * is_settled, ground, np.asarray(beside_rough))
 
 
 def _student_weights(
@@ -189,10 +189,11 @@ def shared_gains(cube: np.ndarray, seen: np.ndarray, zero: np.ndarray) -> np.nda
     return np.exp(_sparse_profile(2 * np.arctanh(ratio / 2), variance)).astype(np.float32)
 
 
-def dense_offsets(image: np.ndarray, seen: np.ndarray, has_flat_part: bool) -> np.ndarray:
+def dense_offsets(image: np.ndarray, seen: np.ndarray, most_variance: float = np.inf) -> np.ndarray:
     """Returns Wiener's estimate of the (cols, channels) stripes that most columns have.
 
-    Periodic ones are always sought, and those of independent detectors if `has_flat_part`.
+    They are periodic, or independent from column to column. The latter have at most `most_variance` in any
+    spectral direction; what lies beyond it is ground that runs along the columns.
     """
     rows = (
         np.linspace(0, len(image) - 1, min(len(image), 2 * SAMPLED_ROWS) // 2 * 2).astype(int).reshape(2, -1)
@@ -216,10 +217,13 @@ def dense_offsets(image: np.ndarray, seen: np.ndarray, has_flat_part: bool) -> n
     upper, lower = upper @ whitener, lower @ whitener
     axes = np.linalg.eigh(upper.T @ lower + lower.T @ upper)[1]
     upper, lower = upper @ axes, lower @ axes
-    # Bends hold little of the ground's slopes, and their median is blind to a few roads.
-    bends = np.diff([upper, lower], 2, axis=1)
-    same, differs = (np.median(np.square(bends[0] + sign * bends[1]), 0) + 1e-20 for sign in (1, -1))
-    proof = np.clip(same / differs / (1 + AGREEMENT / np.sqrt(len(upper))) - 1, 0, 1) * has_flat_part
-    profiles = np.pad(np.cumsum([mean @ whitener @ axes, (upper - lower) / 2], 1), [(0, 0), (1, 0), (0, 0)])
-    offsets = stripes_of_halves(*profiles, proof * np.clip(1 - differs / same, 0, 1))
+    # Third differences hold little of the ground's slopes, and their median is blind to a few roads.
+    fine = np.diff([upper, lower], 2, axis=1)
+    same, differs = (np.median(np.square(fine[0] + sign * fine[1]), 0) + 1e-20 for sign in (1, -1))
+    proof = np.clip(same / differs / (1 + AGREEMENT / np.sqrt(len(upper))) - 1, 0, 1)
+    # The sum of two third differences has 80 times the variance of a stripe.
+    variance = same / (80 * MEDIAN_SQUARE) * np.square(colourer @ axes).sum(0)
+    share = proof * np.clip(1 - differs / same, 0, 1) * np.minimum(most_variance / variance, 1)
+    profile, unshared = np.pad(np.cumsum([mean @ whitener @ axes, (upper - lower) / 2], 1), [(0, 0), (1, 0), (0, 0)])
+    offsets = stripes_of_halves(profile, unshared, share)
     return (offsets @ axes.T @ colourer).astype(np.float32)

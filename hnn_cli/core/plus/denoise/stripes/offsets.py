@@ -36,7 +36,7 @@ class Ground(NamedTuple):
 
 def _doubt(means: LineMeans) -> np.ndarray:
     """Returns the variance of each mean. It is larger where the halves of the line disagree."""
-    return np.maximum(means.variance, np.square(means.difference) / 2)
+    return np.maximum(means.variance, np.square(means.difference) / 4)
 
 
 def _slab(means: LineMeans, is_evident: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
