@@ -30,8 +30,6 @@ PATCH_COMPONENTS = 12
 PATCH_STRIDES = (2, 1)
 """One for each pass."""
 LINES_PER_COMPONENT = 6
-STRIPE_EXCESS = 100
-"""Stripes that channels share can be so many times stronger in a component than in the usual channel."""
 MOST_FOR_MEDIAN = 64
 """With up to so many channels, the first fit by a median filter shows stripes better than the subspace."""
 
@@ -129,7 +127,7 @@ class Denoiser:
                 continue
             few = min(SPATIAL_COMPONENTS, family.lines.count // LINES_PER_COMPONENT, self.rank)
             image, seen = backend.get(components)[..., :few].swapaxes(0, axis), self.seen.swapaxes(0, axis)
-            most = STRIPE_EXCESS * family.usual_variance(self.noise.sigma) if family.is_evident else 0
+            most = family.most_in_subspace(self.noise.sigma)
             if (offsets := neighbours.dense_offsets(image, seen, most)).any():
                 components[..., :few] -= backend.put(np.expand_dims(offsets, axis))
                 offsets = (offsets @ subspace.synthesis[:few]).astype(np.float32)

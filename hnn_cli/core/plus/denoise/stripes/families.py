@@ -21,7 +21,7 @@ LINE_VARIANCE = 0.4
 """The ground's means along lines have at most this share of its variance within them.
 
 A direction in which neighbouring lines differ by more holds stripes. On the ten real cubes of
-docs/measurements.md, ground gave up to 0.6 and stripes from 1.
+docs/measurements.md, the roughest direction had up to 0.6 without such stripes, and from 5 with them.
 """
 GROUND_LINE = 10
 """A line that is off by so many times the usual energy, in most channels, may be a road or a panel."""
@@ -112,7 +112,8 @@ class Stripes:
         self.ground = evident.ground
         self.has_gains = np.zeros(evident.offsets.shape[1], bool)
         self.broken: np.ndarray | None = None
-        self._zero, self.is_evident = zero, False
+        self._zero, self._are_shared = zero, False
+        self.is_evident = False
         """Whether the search has shown that these lines have stripes. Only then may they be gains."""
 
     def look_for_breaks(self, scores: np.ndarray, weights: np.ndarray) -> None:
@@ -147,6 +148,7 @@ class Stripes:
         observed = (whole + means.whole * sigma @ subspace.analysis) / np.sqrt(subspace.variances + 1)
         steps, weights = observed[lag:] - observed[:-lag], np.minimum(lengths[0, lag:], lengths[0, :-lag])
         roughness, axes = np.linalg.eigh((steps * weights).T @ steps / (2 * weights.sum() + 1))
+        self._are_shared = self.is_evident and roughness.max() > 4 * LINE_VARIANCE
         kept = 1 / np.sqrt(1 + (roughness / LINE_VARIANCE) ** 4)
         spread = np.sqrt(LINE_VARIANCE * subspace.variances)
         spectra = (axes * kept).T @ (subspace.synthesis * spread[:, None] / sigma)
@@ -265,9 +267,16 @@ class Stripes:
         self.offsets = self.offsets + offsets
         self.pattern = replace(self.pattern, offsets=self.pattern.offsets + offsets)
 
-    def usual_variance(self, sigma: np.ndarray) -> float:
-        """Returns the variance, over σ², of the stripes that most lines of most channels have."""
-        return float(np.median(np.square((self.offsets - self.trend()) / sigma)) / MEDIAN_SQUARE)
+    def most_in_subspace(self, sigma: np.ndarray) -> float:
+        """Returns the largest variance, over σ², that stripes may have along an axis of the signal.
+
+        Independent detectors put about as much there as in the usual channel. More needs a proof that the
+        channels share their stripes.
+        """
+        if self._are_shared:
+            return np.inf
+        usual = np.median(np.square((self.offsets - self.trend()) / sigma)) / MEDIAN_SQUARE
+        return 10 * float(usual) * self.is_evident
 
     def size(self, sigma: np.ndarray) -> np.ndarray:
         """The root mean square in each channel, over σ."""
