@@ -101,6 +101,11 @@ def _is_clumped(hit: np.ndarray) -> bool:
     return bool(np.count_nonzero(hit[1:, 1:] & hit[:-1, 1:] & hit[1:, :-1]) > 0.5 * np.count_nonzero(hit))
 
 
+def _is_area(image: np.ndarray, blind: np.ndarray, value: float) -> bool:
+    """Whether the value covers areas, and not scattered pixels. Every second row and column tell that."""
+    return _is_clumped((image[::2, ::2] == value) & ~blind[::2, ::2])
+
+
 def _dead_blocks(hit: np.ndarray, blind: np.ndarray) -> np.ndarray:
     """Returns the rectangles among the `hit` pixels. A detector or a lost packet has no shore."""
     from scipy import ndimage
@@ -155,18 +160,18 @@ def find(data: np.ndarray) -> Defects:
         np.full((2, len(low)), np.nan, data.dtype),
     )
     for channel, ordered in enumerate(samples):
+        image, unknown = data[..., channel], blind[..., channel]
         for value in _spikes(ordered):
-            hit = (data[..., channel] == value) & ~blind[..., channel]
-            if len(low) > FEW_CHANNELS and value < high[channel] and _is_clumped(hit):
-                blocks = _dead_blocks(hit, blind[..., channel])
-                dead[blocks, channel] = blind[blocks, channel] = True
-                hit &= ~blocks
-            if _is_clumped(hit):
-                clipped[hit, channel] = value in (low[channel], high[channel])
-            elif value in (low[channel], high[channel]):
+            if len(low) > FEW_CHANNELS and value < high[channel] and _is_area(image, unknown, value):
+                blocks = _dead_blocks((image == value) & ~unknown, unknown)
+                dead[blocks, channel] = unknown[blocks] = True
+            if value not in (low[channel], high[channel]):
+                if _is_impulse_value(hit := (image == value) & ~unknown, ordered, value):
+                    stuck[hit, channel] = unknown[hit] = True
+            elif _is_area(image, unknown, value):
+                clipped[(image == value) & ~unknown, channel] = True
+            else:
                 (floor if value == low[channel] else ceiling)[channel] = value
-            elif _is_impulse_value(hit, ordered, value):
-                stuck[hit, channel] = blind[hit, channel] = True
     side = None
     if not np.isnan([floor, ceiling]).all():
         side = (data == ceiling).view(np.int8) - (data == floor).view(np.int8)

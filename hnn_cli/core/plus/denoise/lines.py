@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import sparse
 
 from hnn_cli.core.backend import Array, Backend
 
@@ -30,21 +29,29 @@ class Lines:
         """The axis that the lines run along; None if they are slanted."""
         self.fineness = SLANTED_PER_PIXEL if self.axis is None else 1
         (y, x), turn = np.indices(seen.shape), math.radians(angle)
-        across, along = x * math.cos(turn) - y * math.sin(turn), x * math.sin(turn) + y * math.cos(turn)
-        if self.axis is not None:
-            across = (x, y)[self.axis]
-        self._labels = ((across - across.min()) * self.fineness).astype(np.intp)
+        along = x * math.sin(turn) + y * math.cos(turn)
+        across = x * math.cos(turn) - y * math.sin(turn) if self.axis is None else (x, y)[self.axis]
+        self._labels = np.asarray((across - across.min()) * self.fineness, np.intp)
         self.count, labels = int(self._labels.max()) + 1, self._labels[seen]
         middles = np.bincount(labels, along[seen], self.count) / np.bincount(labels, None, self.count).clip(1)
-        halves = labels + self.count * (along[seen] > middles[labels])
+        is_second = along > middles[self._labels]
+        halves = labels + self.count * is_second[seen]
         self.lengths = np.bincount(halves, None, 2 * self.count).reshape(2, -1, 1).astype(np.float32)
         """The (2, lines, 1) seen pixels in the halves of each line."""
-        members = np.ones(len(halves), np.float32), halves, np.append(0, seen.cumsum())
-        self._members = sparse.csc_array(members, (2 * self.count, seen.size))
+        if self.axis is None:
+            from scipy import sparse
+
+            members = np.ones(len(halves), np.float32), halves, np.append(0, seen.cumsum())
+            self._members = sparse.csc_array(members, (2 * self.count, seen.size))
+        else:
+            flags = np.array([seen & ~is_second, seen & is_second], np.float32)
+            self._members = np.ascontiguousarray(np.moveaxis(flags, 2 - self.axis, 0))
 
     def halves(self, cube: np.ndarray) -> np.ndarray:
         """Returns the (2, lines, channels) sums of a cube over the first and the second half of each line."""
-        return (self._members @ cube.reshape(-1, cube.shape[2])).reshape(2, self.count, -1)
+        if self.axis is None:
+            return (self._members @ cube.reshape(-1, cube.shape[2])).reshape(2, self.count, -1)
+        return (self._members @ cube.swapaxes(0, 1 - self.axis)).swapaxes(0, 1)
 
     def sums(self, cube: np.ndarray) -> np.ndarray:
         return self.halves(cube).sum(0)

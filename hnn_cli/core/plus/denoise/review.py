@@ -45,7 +45,7 @@ def ground_in_residual(
 
 def faded(removed: np.ndarray, result: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Flags the channels that lost a tenth of their contrast: what was removed is largely their own image."""
-    count = np.maximum(valid.sum((0, 1)), 1)
+    count = np.maximum(valid.sum((0, 1)), 1).astype(np.float32)
     removed, result = ((each - (each * valid).sum((0, 1)) / count) * valid for each in (removed, result))
     along, first, second = _products(removed, result)
     return (along > 0.1 * second) & (along**2 > MOST_EXCESS * first * second)

@@ -5,7 +5,6 @@ ground falls with frequency.
 """
 
 import numpy as np
-from scipy import fft
 
 GROUND_SLOPE = 3
 """The ground's power falls as frequency to this power."""
@@ -13,6 +12,15 @@ PEAK = 25
 """A peak has so many times the power of the fitted spectrum: five deviations."""
 FEWEST_CYCLES, LONGEST_PERIOD = 6, 32
 """A slower pattern may be the ground's."""
+
+
+def _spectrum(profiles: np.ndarray) -> np.ndarray:
+    """Returns the Fourier transform of (lines, channels) profiles, mirrored so that their ends meet."""
+    return np.fft.rfft(np.concatenate([profiles, profiles[::-1]]), axis=0)[:-1]
+
+
+def _profiles(spectrum: np.ndarray) -> np.ndarray:
+    return np.fft.irfft(spectrum, 2 * len(spectrum), axis=0)[: len(spectrum)].astype(np.float32)
 
 
 def _fitted_spectrum(power: np.ndarray, frequency: np.ndarray, proof: float) -> tuple[np.ndarray, np.ndarray]:
@@ -26,11 +34,11 @@ def _fitted_spectrum(power: np.ndarray, frequency: np.ndarray, proof: float) -> 
 
 
 def _stripe_gains(spectrum: np.ndarray, proof: float = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Returns Wiener's gains for the flat part and for the peaks of a (frequencies, profiles) DCT.
+    """Returns Wiener's gains for the flat part and for the peaks of a `_spectrum`.
 
     Ground is assumed only if it lowers χ² by more than `proof`.
     """
-    frequency, power = np.arange(1, len(spectrum)) / (2 * len(spectrum)), np.square(spectrum[1:])
+    frequency, power = np.arange(1, len(spectrum)) / (2 * len(spectrum)), np.abs(spectrum[1:]) ** 2
     may_peak = (frequency > max(FEWEST_CYCLES / len(spectrum), 1 / LONGEST_PERIOD))[:, None]
     # The first fit must not follow the peaks, so it caps each power by those a few bins away.
     padded = np.pad(power, [(4, 4), (0, 0)], "reflect")
@@ -47,9 +55,9 @@ def _stripe_gains(spectrum: np.ndarray, proof: float = 0) -> tuple[np.ndarray, n
 
 def trend(offsets: np.ndarray) -> np.ndarray:
     """Returns the part of (lines, channels) offsets that is too smooth for detectors, and so is ground."""
-    spectrum = fft.dct(offsets, axis=0, norm="ortho")
+    spectrum = _spectrum(offsets)
     gains = np.maximum(*_stripe_gains(spectrum, proof=9))
-    return fft.idct(spectrum * (1 - gains), axis=0, norm="ortho").astype(np.float32)
+    return _profiles(spectrum * (1 - gains))
 
 
 def stripes_of_halves(mean: np.ndarray, difference: np.ndarray, flat_share: np.ndarray) -> np.ndarray:
@@ -60,8 +68,8 @@ def stripes_of_halves(mean: np.ndarray, difference: np.ndarray, flat_share: np.n
         difference: Half of their difference, which holds no stripes. A peak that it shows too is ground.
         flat_share: For each channel, the share of the flat part of the spectrum that is stripes.
     """
-    spectrum, unshared = fft.dct([mean, difference], axis=1, norm="ortho")
+    spectrum, unshared = _spectrum(mean), _spectrum(difference)
     flat, peaks = _stripe_gains(spectrum)
     gains = np.maximum(flat * flat_share, peaks * (np.abs(unshared) < np.abs(spectrum) / 2))
     gains[0] = 0
-    return fft.idct(spectrum * gains, axis=0, norm="ortho")
+    return _profiles(spectrum * gains)
