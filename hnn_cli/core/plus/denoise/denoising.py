@@ -22,8 +22,7 @@ from hnn_cli.core.plus.denoise.stripes.search import CAUTIOUS_RANK
 
 # Tuned on Reno and Jasper Ridge.
 ROUNDS = 4
-STRIPE_ROUNDS = 2
-"""These come on top where there are stripes."""
+"""Two more come before them where there are stripes."""
 SPATIAL_COMPONENTS = 24
 """So many are filtered together in a draft. The last round filters all, in groups that fit in memory."""
 PATCH_COMPONENTS = 12
@@ -60,7 +59,7 @@ class Denoiser:
         self.finder = SubspaceFinder(
             self.seen, [(family.lines, family.ground) for family in stripes], layout.is_series, backend
         )
-        self.rounds = ROUNDS + (STRIPE_ROUNDS if self._suspect else 0)
+        self.rounds = ROUNDS + 2 * bool(self._suspect)
         self.noise, self.rank = NoiseModel(np.full(data.shape[2], np.nan)), 0
         self.findings: Findings | None = None
         self._fit = self.sensor.first_fit(predicted)
@@ -145,7 +144,7 @@ class Denoiser:
         subspace = self.finder.find(cube, known, not step.is_last, is_destriped).leading(step.rank)
         self.noise = replace(subspace.noise.times(1 / gain), growth=growth)
         self.rank = len(subspace.variances)
-        sensor.learn_sigma(self.noise.sigma)
+        sensor.sigma = self.noise.sigma
         sensor.is_full_rank = self.rank == cube.shape[2]
         self._subspace = subspace
         slope = 0 * gain if growth is None else growth / np.maximum(1 + growth * backend.get(mean), DARKEST)

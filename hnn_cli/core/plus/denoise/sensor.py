@@ -14,12 +14,11 @@ from hnn_cli.core.backend import Array, Backend
 from hnn_cli.core.channels import Channels
 from hnn_cli.core.masks import sample
 from hnn_cli.core.plus.denoise.correlation import QUIETEST, variance_growth
-from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, Defects, median_of_neighbours
+from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, SAMPLES, Defects, median_of_neighbours
 from hnn_cli.core.plus.denoise.noise import Subspace
 from hnn_cli.core.plus.denoise.outliers import Outliers, OutlierTest, in_patches, spectral_neighbours
 from hnn_cli.core.plus.denoise.stripes.families import Stripes
 
-SAMPLES = 3000
 WITHIN_SIGMA = 0.683
 """The share of a Gaussian within one deviation."""
 FIRST_CAUTION = 100
@@ -29,8 +28,6 @@ LEAST_SCALE, LEAST_SCALE_ALONE = 0.15, 0.375
 FIRST_IMPULSES, IMPULSE_RANGE = 0.01, (1e-4, 0.4)
 MOST_CENSORED = 0.02
 """A channel with a larger share of censored entries does not show how its noise grows with brightness."""
-CENSORED_LAG, MOST_LAG, MOST_STEP = 0.7, 0.55, 1.15
-"""Tuned over dark water: the share of σ's error that a round leaves, for each share that is censored."""
 TAIL_LINEAR, TAIL_CUBIC = 1.5976, 0.070566
 """Page's logistic approximation of the normal tail is good to 1.4e-4, and far faster than erfc."""
 LOG_ROOT_TWO_PI = 0.918939
@@ -185,11 +182,6 @@ class Sensor:
         shared = (evident * expected).sum(0) / evident.sum(0)
         expected = np.minimum(evident * expected + (1 - evident) * shared, self.censored)
         self.impulses = np.clip(expected / self.counts, *IMPULSE_RANGE)
-
-    def learn_sigma(self, found: np.ndarray) -> None:
-        """Censored entries scatter by the assumed σ, so an estimate lags. This takes it further."""
-        lag = np.minimum(CENSORED_LAG * self.censored.sum(0) / self.counts, MOST_LAG)
-        self.sigma = found * np.clip(found / self.sigma, 1 / MOST_STEP, MOST_STEP) ** (lag / (1 - lag))
 
     def inspect(self, fit: Array, stripes: Stripes) -> None:
         """Searches the misfit along these lines for gains and breaks."""

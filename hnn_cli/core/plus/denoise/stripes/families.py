@@ -27,6 +27,8 @@ GROUND_LINE = 10
 """A line that is off by so many times the usual energy, in most channels, may be a road or a panel."""
 SMOOTH = 0.5
 """Its steps from channel to channel hold less than this share of its energy; those of stripes twice all."""
+MISSED_GAIN = 0.04
+"""The share of the gains' variance that the lines' means miss. Tuned on Reno and Jasper Ridge."""
 BREAK = 25
 """The χ² of a step along a line. Noise passes it at one place in two million."""
 BREAK_CONTRAST, FEWEST_BROKEN = 4, 0.002
@@ -195,9 +197,14 @@ class Stripes:
         gains = self.offsets / np.maximum(level - self._zero, np.sqrt(inertia / count) / 2 + 1e-3)
         evidence, energy = gains * moment, gains**2 * inertia
         share = evidence.sum(0) / (energy.sum(0) + 1e-20)
-        variance = np.square(evidence - share * energy).sum(0) / (np.square(energy.sum(0)) + 1e-30)
+        scatter = np.maximum(np.square(evidence - share * energy).sum(0), sigma**2 * energy.sum(0))
+        variance = scatter / (np.square(energy.sum(0)) + 1e-30)
         share = np.sqrt(np.clip(share.clip(0) ** 2 - 9 * variance, 0, 1))
-        self.has_gains, gains = share > 0.5, (gains * share).astype(np.float32)
+        self.has_gains, gains = share > 0.5, gains * share
+        # The means miss the part of the gains that looks like ground, and the slopes show some of it.
+        missed = MISSED_GAIN * np.median(share) ** 4 * np.mean(gains**2, 0)
+        more = missed * (moment - gains * inertia) / (missed * inertia + sigma**2)
+        gains, self.offsets = gains + more, self.offsets + more * (level - self._zero).astype(np.float32)
         return Pattern(lines, self.offsets - gains * level, gains)
 
     def _with_parts(
