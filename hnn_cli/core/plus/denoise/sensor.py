@@ -14,23 +14,24 @@ from hnn_cli.core.backend import Array, Backend
 from hnn_cli.core.channels import Channels
 from hnn_cli.core.masks import sample
 from hnn_cli.core.plus.denoise.correlation import QUIETEST, variance_growth
-from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, SAMPLES, Defects, median_of_neighbours
+from hnn_cli.core.plus.denoise.defects import (
+    FEW_CHANNELS,
+    MEDIAN_SQUARE,
+    SAMPLES,
+    Defects,
+    median_of_neighbours,
+)
 from hnn_cli.core.plus.denoise.noise import Subspace
 from hnn_cli.core.plus.denoise.outliers import Outliers, OutlierTest, in_patches, spectral_neighbours
 from hnn_cli.core.plus.denoise.stripes.families import Stripes
 
-WITHIN_SIGMA = 0.683
-"""The share of a Gaussian within one deviation."""
 FIRST_CAUTION = 100
 """The first fit is blurred. Many channels will soon give a better one, without the outliers' removal."""
-LEAST_SCALE, LEAST_SCALE_ALONE = 0.15, 0.375
-"""With few channels (or under three) to vouch for it, fine detail would pass for small outliers."""
+LEAST_SCALE = 0.375
+"""With few channels to vouch for it, fine detail would pass for small outliers."""
 FIRST_IMPULSES, IMPULSE_RANGE = 0.01, (1e-4, 0.4)
-MOST_CENSORED = 0.02
-"""A channel with a larger share of censored entries does not show how its noise grows with brightness."""
 TAIL_LINEAR, TAIL_CUBIC = 1.5976, 0.070566
 """Page's logistic approximation of the normal tail is good to 1.4e-4, and far faster than erfc."""
-LOG_ROOT_TWO_PI = 0.918939
 
 Censored = tuple[Array, Array, Array]
 """Flat indices into some rows, the sides there, and flat indices into (side, channel)."""
@@ -47,7 +48,7 @@ def _censored_terms(
     distance = xp.clip(misfit * side, -6, 6)
     square = distance * distance
     likelihood = 1 / (1 + xp.exp(distance * (TAIL_LINEAR + TAIL_CUBIC * square))) + chance
-    slope = xp.exp(-0.5 * square - LOG_ROOT_TWO_PI) / likelihood
+    slope = xp.exp(-0.5 * (square + math.log(2 * math.pi))) / likelihood
     return slope * side, slope * (slope - distance), chance / likelihood
 
 
@@ -116,30 +117,29 @@ class Sensor:
     def growth(self, fit: Array) -> np.ndarray | None:
         """How the variance around this fit grows with brightness."""
         ground = self._sampled(fit)
-        valid = self._sample_plain & (self.censored.sum(0) < MOST_CENSORED * self.counts)
-        if valid.any(0).mean() < 0.5:
-            return None
-        return variance_growth(self._sampled(self.destriped(fit)) - ground, ground, valid)
+        return variance_growth(self._sampled(self.destriped(fit)) - ground, ground, self._sample_plain)
 
     def _spread(self, misfit: np.ndarray) -> np.ndarray:
-        """The deviation of each channel, from a quantile that outliers hardly move."""
+        """The deviation of each channel, from a median, which outliers hardly move."""
         sizes = np.sort(np.where(self._sample_plain, np.abs(misfit), np.inf).T.copy())
-        found = sizes[np.arange(len(sizes)), (WITHIN_SIGMA * self._sample_plain.sum(0)).astype(int)]
+        found = sizes[np.arange(len(sizes)), self._sample_plain.sum(0) // 2] / math.sqrt(MEDIAN_SQUARE)
         return np.where(np.isfinite(found), np.maximum(found, QUIETEST), 1).astype(np.float64)
 
     def _outlier_test(self, misfit: np.ndarray, is_lenient: bool) -> tuple[OutlierTest, np.ndarray]:
         """Returns the test, and the factor that brings each channel's squared scores to its scale."""
-        channels = len(self.sigma)
         scale = np.maximum(self._spread(misfit), self.sigma)
         if self.is_full_rank:
-            scale = np.maximum(scale, LEAST_SCALE if channels > 2 else LEAST_SCALE_ALONE)
+            scale = np.maximum(scale, LEAST_SCALE)
         test = OutlierTest(np.square(misfit / scale.astype(np.float32)), self._sample_plain, self._neighbours)
-        caution = FIRST_CAUTION if is_lenient and channels > FEW_CHANNELS else 1
-        test.limits *= caution
+        if is_lenient and len(scale) > FEW_CHANNELS:
+            test.limits *= FIRST_CAUTION
         return test, ((self.sigma / scale) ** 2).astype(np.float32)
 
     def _measure(self, fit: Array, is_lenient: bool) -> Outliers:
-        """Sets the scores, which are the log-likelihood's slope at each entry times σ, and their weights."""
+        """Sets the scores, which are the log-likelihood's slope at each entry times σ, and their weights.
+
+        Returns the outliers that are not censored. Those that are go into `outliers`.
+        """
         backend, xp = self.backend, self.backend.xp
         scores, weights = self.destriped(fit), self.weights
         test, rescale = self._outlier_test(self._sampled(scores) - self._sampled(fit), is_lenient)
@@ -147,8 +147,7 @@ class Sensor:
             backend.put(array, np.float32) for array in (1 / self.sigma, np.sqrt(test.limits / rescale))
         )
         chances, size = backend.put(self.impulses.ravel(), np.float32), len(self.sigma)
-        struck: dict[int, np.ndarray] = {}
-        outliers: dict[int, Outliers] = {-1: (np.zeros(0, np.intp), np.zeros(0, np.float32))}
+        found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
         def measure(span: tuple[slice, Censored]) -> np.ndarray:
             rows, (censored, side, kind) = span
@@ -160,20 +159,16 @@ class Sensor:
             )
             weight[:] = plain
             score *= weight
-            if len(places := np.flatnonzero(backend.get(abs(score) > limit))):
-                misfits = backend.get(score)
-                places = test.among(misfits, places, rescale)
-                outliers[rows.start] = rows.start * math.prod(fit.shape[1:]) + places, misfits.ravel()[places]
-                score.reshape(-1)[backend.put(places)] = weight.reshape(-1)[backend.put(places)] = 0
-            struck[rows.start] = backend.get(censored[impulse > 0.5]).astype(
-                np.intp
-            ) + rows.start * math.prod(fit.shape[1:])
+            misfits, first = backend.get(score), rows.start * math.prod(fit.shape[1:])
+            places = test.among(misfits, np.flatnonzero(backend.get(abs(score) > limit)), rescale)
+            struck = backend.get(censored[impulse > 0.5]).astype(np.intp)
+            found.append((first + places, misfits.ravel()[places], first + struck))
+            score.reshape(-1)[backend.put(places)] = weight.reshape(-1)[backend.put(places)] = 0
             score.reshape(-1)[censored], weight.reshape(-1)[censored] = slope, information
             return xp.bincount(kind, impulse, 2 * size)
 
         self._learn_impulses(backend.total(measure, self._censored).reshape(2, size))
-        self.outliers = np.concatenate(list(struck.values()))
-        places, misfits = map(np.concatenate, zip(*outliers.values(), strict=True))
+        places, misfits, self.outliers = map(np.concatenate, zip(*found, strict=True))
         return places, misfits
 
     def _learn_impulses(self, expected: np.ndarray) -> None:
@@ -184,7 +179,7 @@ class Sensor:
         self.impulses = np.clip(expected / self.counts, *IMPULSE_RANGE)
 
     def inspect(self, fit: Array, stripes: Stripes) -> None:
-        """Searches the misfit along these lines for gains and breaks."""
+        """Searches the misfit along these lines for partial stripes."""
         self._measure(fit, is_lenient=False)
         stripes.look_for_breaks(*map(self.backend.get, (self._scores, self.weights)))
 
@@ -201,28 +196,19 @@ class Sensor:
         `subspace` is that of the fit; the first fit has none. It updates the given stripes. Once all have
         settled, patches of outliers count as ground.
         """
-        backend, is_first = self.backend, subspace is None
+        backend = self.backend
         places, misfits = self._measure(fit, is_lenient)
         scores, weights, ground = map(backend.get, (self._scores, self.weights, fit))
         is_real = in_patches((places, misfits), scores) if is_settled else np.zeros(len(places), bool)
+        is_first, subspace = subspace is None, None if self.is_full_rank else subspace
         for family in stripes:
-            family.update(
-                scores,
-                weights,
-                ground,
-                self.sigma,
-                None if self.is_full_rank else subspace,
-                is_first,
-                backend,
-            )
+            family.update(scores, weights, ground, self.sigma, subspace, is_first, backend)
         scores.ravel()[places[is_real]] = misfits[is_real]
         self.outliers = np.append(self.outliers, places[~is_real])
         total = backend.total(lambda rows: self.weights[rows].sum(0), self.spans).sum(0)
         information = np.clip(total / self.seen.sum(), 1e-3, 1)
         # A full step would overshoot in a channel that the fit follows closely.
-        stride = 1 / np.maximum(
-            information, 1 if subspace is None or self.is_full_rank else 0.5 + 0.5 * subspace.leverage
-        )
+        stride = 1 / np.maximum(information, 0.5 + 0.5 * subspace.leverage if subspace else 1)
         step, moves = backend.put(self.sigma * stride, np.float32), backend.put(scores)
 
         def advance(rows: slice) -> None:

@@ -28,8 +28,6 @@ GROUND_ERROR = 4
 """Edges of the ground run on between segments, so a step has so many times the variance they show."""
 GAIN_PROOF = 3
 """In standard errors of a step."""
-SLOPE_REACH = 4
-"""Where the ground is smooth, the median of so many steps on either side is its slope."""
 MOST_UNSHARED = 0.4
 """Of the energy of the steps in all channels. Stripes of single channels leave nearly all."""
 OFFSET_ADVANTAGE = 0.05
@@ -87,9 +85,7 @@ def evident_offsets(cube: np.ndarray, seen: np.ndarray) -> Evident:
     if min(rows, cols) < SHORTEST_LINE:
         return Evident.none(cols, channels)
     is_few = channels <= FEW_CHANNELS
-    dense = (
-        dense_offsets(cube, seen) if is_few else np.zeros((cols, channels), np.float32)
-    )
+    dense = dense_offsets(cube, seen) if is_few else np.zeros((cols, channels), np.float32)
     steps = np.diff(cube[_segments(rows)] - dense, axis=2)
     medians = sorted_median(steps, 1)
     profiles = np.pad(medians.cumsum(1), [(0, 0), (1, 0), (0, 0)])
@@ -106,7 +102,9 @@ def evident_offsets(cube: np.ndarray, seen: np.ndarray) -> Evident:
     stands_out[ground | beside_rough] = False
     offsets = offset * stands_out * (stands_out.mean(0) > FEWEST_STRIPED)
     is_settled = (offsets != 0).mean(1, keepdims=True) > 0.5
-    return Evident(offsets + dense, dense if is_few else offsets * is_settled, ground, np.asarray(beside_rough))
+    return Evident(
+        offsets + dense, dense if is_few else offsets * is_settled, ground, np.asarray(beside_rough)
+    )
 
 
 def _student_weights(
@@ -165,11 +163,6 @@ def shared_gains(cube: np.ndarray, seen: np.ndarray, zero: np.ndarray) -> np.nda
     variance = np.square(moment - ratio * inertia).sum(0) / inertia.sum(0) ** 2 * SEGMENTS / (SEGMENTS - 1)
     typical = np.median(variance[usable]) + 1e-12 if usable.any() else 1
     variance = GROUND_ERROR * (np.where(usable, variance, typical) + typical) / 2
-    level = ratio - np.median(
-        sliding_window_view(np.pad(ratio, SLOPE_REACH, "reflect"), 2 * SLOPE_REACH + 1), 1
-    )
-    if np.median(np.abs(level)) < np.median(np.abs(ratio)) / 2:
-        steps, ratio = steps - (ratio - level)[:, None] * middle, level * usable
     proven = ratio**2 > GAIN_PROOF**2 * variance
     # A stripe steps up and straight down again, while an edge of the ground does not.
     spikes = proven[1:] & proven[:-1] & (np.abs(ratio[1:] + ratio[:-1]) < np.abs(np.diff(ratio)) / 3)
@@ -224,6 +217,8 @@ def dense_offsets(image: np.ndarray, seen: np.ndarray, most_variance: float = np
     # The sum of two third differences has 80 times the variance of a stripe.
     variance = same / (80 * MEDIAN_SQUARE) * np.square(colourer @ axes).sum(0)
     share = proof * np.clip(1 - differs / same, 0, 1) * np.minimum(most_variance / variance, 1)
-    profile, unshared = np.pad(np.cumsum([mean @ whitener @ axes, (upper - lower) / 2], 1), [(0, 0), (1, 0), (0, 0)])
+    profile, unshared = np.pad(
+        np.cumsum([mean @ whitener @ axes, (upper - lower) / 2], 1), [(0, 0), (1, 0), (0, 0)]
+    )
     offsets = stripes_of_halves(profile, unshared, share)
     return (offsets @ axes.T @ colourer).astype(np.float32)
