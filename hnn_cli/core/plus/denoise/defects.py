@@ -102,8 +102,9 @@ def _is_clumped(hit: np.ndarray) -> bool:
 
 
 def _is_area(image: np.ndarray, blind: np.ndarray, value: float) -> bool:
-    """Whether the value covers areas, and not scattered pixels. Every second row and column tell that."""
-    return _is_clumped((image[::2, ::2] == value) & ~blind[::2, ::2])
+    """Whether the value covers areas, and not scattered pixels. Half of the rows tell that."""
+    upper, lower = ((image[rows] == value) & ~blind[rows] for rows in (np.s_[:-1:4], np.s_[1::4]))
+    return bool(np.count_nonzero(upper[:, 1:] & upper[:, :-1] & lower[:, 1:]) > 0.5 * np.count_nonzero(upper))
 
 
 def _dead_blocks(hit: np.ndarray, blind: np.ndarray) -> np.ndarray:
