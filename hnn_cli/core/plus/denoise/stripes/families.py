@@ -201,8 +201,9 @@ class Stripes:
         variance = scatter / (np.square(energy.sum(0)) + 1e-30)
         share = np.sqrt(np.clip(share.clip(0) ** 2 - 9 * variance, 0, 1))
         self.has_gains, gains = share > 0.5, gains * share
-        # The means miss the part of the gains that looks like ground, and the slopes show some of it.
-        missed = MISSED_GAIN * np.median(share) ** 4 * np.mean(gains**2, 0)
+        # The means miss the part of the gains that looks like ground. The slopes show some of it, except on
+        # slanted lines, which hold too few pixels.
+        missed = MISSED_GAIN * np.median(share) ** 4 * np.mean(gains**2, 0) * (lines.axis is not None)
         more = missed * (moment - gains * inertia) / (missed * inertia + sigma**2)
         gains, self.offsets = gains + more, self.offsets + more * (level - self._zero).astype(np.float32)
         return Pattern(lines, self.offsets - gains * level, gains)
