@@ -143,7 +143,7 @@ def _dead_lines(
     return dead, constant
 
 
-def find(data: np.ndarray) -> Defects:
+def find(data: np.ndarray, backend: Backend) -> Defects:
     """Finds the defects of a (rows, cols, channels) cube that is NaN where entries are missing."""
     low, high = (pick.reduce(pick.reduce(data)) for pick in (np.fmin, np.fmax))
     flat, missing = data.reshape(-1, data.shape[2]), np.isnan(data)
@@ -160,19 +160,24 @@ def find(data: np.ndarray) -> Defects:
         np.zeros((2, *data.shape), bool),
         np.full((2, len(low)), np.nan, data.dtype),
     )
-    for channel, ordered in enumerate(samples):
-        image, unknown = data[..., channel], blind[..., channel]
+
+    def classify(channel: int) -> None:
+        image, unknown, ordered = data[..., channel], blind[..., channel], samples[channel]
         for value in _spikes(ordered):
-            if len(low) > FEW_CHANNELS and value < high[channel] and _is_area(image, unknown, value):
+            is_area = _is_area(image, unknown, value)
+            if is_area and len(low) > FEW_CHANNELS and value < high[channel]:
                 blocks = _dead_blocks((image == value) & ~unknown, unknown)
                 dead[blocks, channel] = unknown[blocks] = True
+                is_area = _is_area(image, unknown, value)
             if value not in (low[channel], high[channel]):
                 if _is_impulse_value(hit := (image == value) & ~unknown, ordered, value):
                     stuck[hit, channel] = unknown[hit] = True
-            elif _is_area(image, unknown, value):
+            elif is_area:
                 clipped[(image == value) & ~unknown, channel] = True
             else:
                 (floor if value == low[channel] else ceiling)[channel] = value
+
+    backend.map(classify, range(len(low)))
     side = None
     if not np.isnan([floor, ceiling]).all():
         side = (data == ceiling).view(np.int8) - (data == floor).view(np.int8)

@@ -50,7 +50,7 @@ class Denoiser:
     def __init__(self, data: np.ndarray, layout: Channels, backend: Backend, controls: Controls) -> None:
         host = Backend(pool=backend.pool)
         self._data, self.backend, self.controls, self.known = data, backend, controls, layout.noise
-        self.defects = defects.find(data)
+        self.defects = defects.find(data, host)
         self.seen = np.asarray(~self.defects.blind.all(2))
         filled, predicted = defects.first_fill(data, self.defects.blind, self.seen, host)
         filled, self._shared = search.without_shared_gains(filled, self.seen, layout.zero, host)

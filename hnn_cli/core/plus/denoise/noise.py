@@ -127,14 +127,18 @@ class SubspaceFinder:
 
     def _covariances(self, cube: Array) -> Covariances:
         """Of the seen pixels and of 2×2 blocks, without the means along lines, where stripes lie."""
-        backend, seen, means = self.backend, self.seen, []
-        for lines, is_ground in self._families if min(seen.shape) >= SHORTEST_LINE else ():
-            sums, counts = lines.sums(backend.get(cube)), lines.lengths.sum(0)
+        backend, seen, values = self.backend, self.seen, self.backend.get(cube)
+
+        def along(family: tuple[Lines, np.ndarray]) -> tuple[Lines, Array]:
+            lines, is_ground = family
+            sums, counts = lines.sums(values), lines.lengths.sum(0)
             mean = sums / np.maximum(counts, 1)
             if self._is_destriped:
                 # A shore that runs along the lines puts most of the signal into their means.
                 mean -= lines.smoothed(sums, SHORE) / np.maximum(lines.smoothed(counts, SHORE), 1e-3)
-            means.append((lines, backend.put(mean * ~is_ground[:, None])))
+            return lines, backend.put(mean * ~is_ground[:, None])
+
+        means = backend.map(along, self._families if min(seen.shape) >= SHORTEST_LINE else ())
 
         def moments(rows: slice) -> Array:
             strip = cube[rows]

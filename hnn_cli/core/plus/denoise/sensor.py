@@ -201,18 +201,27 @@ class Sensor:
         scores, weights, ground = map(backend.get, (self._scores, self.weights, fit))
         is_real = in_patches((places, misfits), scores) if is_settled else np.zeros(len(places), bool)
         is_first, subspace = subspace is None, None if self.is_full_rank else subspace
-        for family in stripes:
-            family.update(scores, weights, ground, self.sigma, subspace, is_first, backend)
+        before = [family.pattern for family in stripes]
+        backend.map(
+            lambda family: family.update(scores, weights, ground, self.sigma, subspace, is_first), stripes
+        )
         scores.ravel()[places[is_real]] = misfits[is_real]
         self.outliers = np.append(self.outliers, places[~is_real])
         total = backend.total(lambda rows: self.weights[rows].sum(0), self.spans).sum(0)
         information = np.clip(total / self.seen.sum(), 1e-3, 1)
         # A full step would overshoot in a channel that the fit follows closely.
         stride = 1 / np.maximum(information, 0.5 + 0.5 * subspace.leverage if subspace else 1)
-        step, moves = backend.put(self.sigma * stride, np.float32), backend.put(scores)
+        step, host = (self.sigma * stride).astype(np.float32), Backend()
 
         def advance(rows: slice) -> None:
-            fit[rows] += moves[rows] * step
+            move = scores[rows] * step
+            if stripes:
+                change = sum(
+                    family.pattern.at(rows, ground[rows], host) - old.at(rows, ground[rows], host)
+                    for family, old in zip(stripes, before, strict=True)
+                )
+                move -= weights[rows] * (change * stride.astype(np.float32))
+            fit[rows] += backend.put(move)
 
         backend.map(advance, self.spans)
         return stride * np.sqrt(information)

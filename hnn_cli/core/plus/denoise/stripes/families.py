@@ -104,7 +104,7 @@ def _break_energy(scores: np.ndarray, weights: np.ndarray, axis: int) -> np.ndar
 class Stripes:
     """Those of one family of lines. Its methods take the misfit times its weight, over σ, as `scores`.
 
-    `zero` is each channel's value of no light, about which gains act.
+    All arrays are NumPy's. `zero` is each channel's value of no light, about which gains act.
     """
 
     def __init__(self, lines: Lines, evident: Evident, zero: np.ndarray | None) -> None:
@@ -235,15 +235,11 @@ class Stripes:
         sigma: np.ndarray,
         subspace: Subspace | None,
         is_first: bool,
-        backend: Backend,
     ) -> None:
-        """Estimates the stripes anew, and takes the change out of the scores. All arrays are NumPy's.
-
-        `subspace` is that of the fit, unless that spans all channels.
-        """
+        """Estimates the stripes anew. `subspace` is that of the fit, unless that spans all channels."""
         if min(fit.shape[:2]) < SHORTEST_LINE:
             return
-        before, sigma, host = self.pattern, sigma.astype(np.float32), Backend()
+        before, sigma = self.pattern, sigma.astype(np.float32)
         self.offsets = self._offsets(self._line_means(scores, weights, sigma), fit, sigma, subspace)
         if is_first:
             # Against the blurred first fit, the scene's own lines would pass for stripes, and never return.
@@ -257,12 +253,6 @@ class Stripes:
             self.broken |= _break_energy(scores, weights, self.lines.axis or 0) > BREAK
             after = self._with_parts(after, scores, weights, sigma)
         self.pattern = after
-
-        def correct(rows: slice) -> None:
-            change = (after.at(rows, fit[rows], host) - before.at(rows, fit[rows], host)) / sigma
-            scores[rows] -= weights[rows] * change
-
-        backend.map(correct, host.spans(len(fit), 2 * fit[0].size))
 
     def trend(self) -> np.ndarray:
         """The part of the offsets that is too smooth for independent detectors, and so is ground."""
