@@ -16,7 +16,7 @@ from hnn_cli.core.plus.denoise.correlation import DARKEST, PixelSpectrum
 from hnn_cli.core.plus.denoise.lines import SEARCH_SIDE, SHORTEST_LINE, fullest_window
 from hnn_cli.core.plus.denoise.noise import Subspace, SubspaceFinder
 from hnn_cli.core.plus.denoise.sensor import Sensor
-from hnn_cli.core.plus.denoise.stripes import neighbours, search
+from hnn_cli.core.plus.denoise.stripes import search
 from hnn_cli.core.plus.denoise.stripes.families import Stripes
 from hnn_cli.core.plus.denoise.stripes.search import CAUTIOUS_RANK
 
@@ -28,7 +28,6 @@ SPATIAL_COMPONENTS = 24
 PATCH_COMPONENTS = 12
 PATCH_STRIDES = (2, 1)
 """One for each pass."""
-LINES_PER_COMPONENT = 6
 MOST_FOR_MEDIAN = 64
 """With up to so many channels, the first fit by a median filter shows stripes better than the subspace."""
 
@@ -119,18 +118,18 @@ class Denoiser:
         return mean
 
     def _destripe_components(self, cube: Array, components: Array, subspace: Subspace) -> None:
-        """Takes off both the stripes that have the spectrum of ground, which only the next lines reveal."""
-        backend = self.backend
-        for family in self.sensor.stripes if min(self.seen.shape) >= SHORTEST_LINE else ():
-            if (axis := family.lines.axis) is None:
-                continue
-            few = min(SPATIAL_COMPONENTS, family.lines.count // LINES_PER_COMPONENT, self.rank)
-            image, seen = backend.get(components)[..., :few].swapaxes(0, axis), self.seen.swapaxes(0, axis)
-            most = family.most_in_subspace(self.noise.sigma)
-            if (offsets := neighbours.dense_offsets(image, seen, most)).any():
-                components[..., :few] -= backend.put(np.expand_dims(offsets, axis))
+        """Removes from both the stripes that have the spectrum of ground, which only the next lines reveal."""
+        backend, images = self.backend, self.backend.get(components)[..., :SPATIAL_COMPONENTS]
+        straight = [family for family in self.sensor.stripes if family.lines.axis is not None]
+        found = backend.map(
+            lambda family: family.in_components(images, self.seen, self.noise.sigma), straight
+        )
+        for family, offsets in zip(straight, found, strict=True):
+            if offsets.any():
+                few = offsets.shape[1]
+                components[..., :few] -= family.lines.spread(backend.put(offsets), slice(None), backend)
                 offsets = (offsets @ subspace.synthesis[:few]).astype(np.float32)
-                cube -= backend.put(np.expand_dims(offsets, axis))
+                cube -= family.lines.spread(backend.put(offsets), slice(None), backend)
                 family.add(offsets)
 
     def _refit(self, step: Round) -> None:
@@ -149,7 +148,7 @@ class Denoiser:
         self._subspace = subspace
         slope = 0 * gain if growth is None else growth / np.maximum(1 + growth * backend.get(mean), DARKEST)
         components = backend.product(cube, subspace.analysis)
-        if step.is_last and cube.shape[2] > defects.FEW_CHANNELS:
+        if step.is_last and cube.shape[2] > defects.FEW_CHANNELS and min(self.seen.shape) >= SHORTEST_LINE:
             self._destripe_components(cube, components, subspace)
         filtered = self._filtered(components, slope, subspace, step.is_last)
         synthesis = (subspace.smoothed(self.finder.pixels) if step.is_last else subspace).synthesis

@@ -22,7 +22,7 @@ from hnn_cli.core.plus.denoise.defects import (
     median_of_neighbours,
 )
 from hnn_cli.core.plus.denoise.noise import Subspace
-from hnn_cli.core.plus.denoise.outliers import Outliers, OutlierTest, in_patches, spectral_neighbours
+from hnn_cli.core.plus.denoise.outliers import COMMON, Outliers, OutlierTest, in_patches, spectral_neighbours
 from hnn_cli.core.plus.denoise.stripes.families import Stripes
 
 FIRST_CAUTION = 100
@@ -115,9 +115,12 @@ class Sensor:
         return self.backend.get(cube[tuple(map(self.backend.put, self._sample))])
 
     def growth(self, fit: Array) -> np.ndarray | None:
-        """How the variance around this fit grows with brightness."""
+        """Returns how the variance around this fit grows with brightness, which clipping would hide."""
+        valid = self._sample_plain & (self.censored.sum(0) < 2 * COMMON * self.counts)
+        if valid.any(0).mean() < 0.5:
+            return None
         ground = self._sampled(fit)
-        return variance_growth(self._sampled(self.destriped(fit)) - ground, ground, self._sample_plain)
+        return variance_growth(self._sampled(self.destriped(fit)) - ground, ground, valid)
 
     def _spread(self, misfit: np.ndarray) -> np.ndarray:
         """The deviation of each channel, from a median, which outliers hardly move."""

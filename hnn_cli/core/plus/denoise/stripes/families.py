@@ -14,7 +14,7 @@ from hnn_cli.core.plus.denoise.defects import MEDIAN_SQUARE, sorted_median
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE, Lines
 from hnn_cli.core.plus.denoise.noise import Subspace
 from hnn_cli.core.plus.denoise.stripes import profiles
-from hnn_cli.core.plus.denoise.stripes.neighbours import Evident, lone, wide
+from hnn_cli.core.plus.denoise.stripes.neighbours import Evident, dense_offsets, lone, wide
 from hnn_cli.core.plus.denoise.stripes.offsets import Ground, LineMeans, sparse_offsets
 
 LINE_VARIANCE = 0.4
@@ -34,6 +34,8 @@ BREAK = 25
 BREAK_CONTRAST, FEWEST_BROKEN = 4, 0.002
 """Stripes are partial if so many times more lines break than across them, and at least this share."""
 MOST_BREAKS, SHORTEST_PART = 6, 4
+LINES_PER_COMPONENT = 6
+"""The stripes of so many lines tell the covariance of one more component."""
 VISIBLE = 0.15
 """Stripes are reported from this root mean square, in units of the Gaussian noise."""
 
@@ -265,16 +267,17 @@ class Stripes:
         self.offsets = self.offsets + offsets
         self.pattern = replace(self.pattern, offsets=self.pattern.offsets + offsets)
 
-    def most_in_subspace(self, sigma: np.ndarray) -> float:
-        """Returns the largest variance, over σ², that stripes may have along an axis of the signal.
+    def in_components(self, images: np.ndarray, seen: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Returns the (lines, few) stripes that are left in the leading whitened components.
 
         Independent detectors put about as much there as in the usual channel. More needs a proof that the
-        channels share their stripes.
+        channels share their stripes, or that the stripes are periodic.
         """
-        if self._are_shared:
-            return np.inf
-        usual = np.median(np.square((self.offsets - self.trend()) / sigma)) / MEDIAN_SQUARE
-        return 10 * float(usual) * self.is_evident
+        most, axis = np.inf if self._are_shared else 0.0, self.lines.axis or 0
+        if self.is_evident:
+            most += 10 * np.median(np.square((self.offsets - self.trend()) / sigma)) / MEDIAN_SQUARE
+        few = images[..., : self.lines.count // LINES_PER_COMPONENT]
+        return dense_offsets(few.swapaxes(0, axis), seen.swapaxes(0, axis), most)
 
     def size(self, sigma: np.ndarray) -> np.ndarray:
         """The root mean square in each channel, over σ."""
