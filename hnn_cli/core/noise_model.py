@@ -148,7 +148,7 @@ class Findings:
 
     @classmethod
     def pooled(cls, tiles: Sequence["Findings"]) -> "Findings":
-        """Figures are medians over the tiles. A channel is noisy or grainy if it is so in at least half of them."""
+        """Joins the findings of tiles. A channel is noisy or grainy if it is so in at least half of them."""
         by_angle: dict[float, FoundStripes] = {}
         for found in (stripes for tile in tiles for stripes in tile.stripes):
             angle = next((known for known in by_angle if abs(known - found.angle) < SAME_ANGLE), found.angle)

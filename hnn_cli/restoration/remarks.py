@@ -212,8 +212,9 @@ def _on_review(account: Account, listener: Listener) -> None:
         )
     if findings.grainy_channels:
         listener.warn(
-            f"a fine grain stays in bands {listing(findings.grainy_channels, _MOST_LISTED)}: with so few bands, "
-            "noise that pixels share cannot be told from texture. If it is noise, raise --strength"
+            f"a fine grain stays in bands {listing(findings.grainy_channels, _MOST_LISTED)}: with so few "
+            "bands, noise that pixels share cannot be told from texture. If it is noise, denoise before "
+            "resampling"
         )
     if findings.shows_ground:
         listener.warn(
@@ -273,8 +274,10 @@ def _on_faults(findings: Findings, settings: SolverSettings, listener: Listener)
         where = f"{_direction(stripes)} in {counted(len(stripes.channels), 'band')}"
         listener.note(f"{verb(settings.keep_stripes, 'Removed')} stripes {where}: {kinds}")
     if findings.dead_channels:
-        where = f"{findings.dead_share:.2%} of all entries, in bands {listing(findings.dead_channels, _MOST_LISTED)}"
-        listener.note(f"{verb(settings.keep_dead, 'Repaired')} dead lines or blocks, {where}")
+        done, bands = verb(settings.keep_dead, "Repaired"), listing(findings.dead_channels, _MOST_LISTED)
+        listener.note(
+            f"{done} dead lines or blocks, {findings.dead_share:.2%} of all entries, in bands {bands}"
+        )
     if findings.outlier_share:
         done = verb(settings.keep_outliers or settings.stripes_only or settings.strength == 0, "Replaced")
         listener.note(f"{done} outliers, {100 * findings.outlier_share:.2g}% of all entries")

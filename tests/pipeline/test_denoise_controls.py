@@ -82,6 +82,9 @@ def test_too_much_smoothing_is_warned_of(cubes):
         ("denoise a.h5 --strength 5", "0 to 4"),
         ("denoise a.h5 --strength nan", "--strength"),
         ("denoise a.h5 --strength 1 --stripes-only", "not both"),
+        ("denoise a.h5 --keep-stripes --stripes-only", "one of the two"),
+        ("denoise a.h5 --noise-covariance n.tif", ".csv"),
+        ("denoise a.h5 --noise-covariance n.csv --method pca", "only hnn-plus"),
         ("inpaint a.h5 --method pca", "only denoises"),
     ],
 )
@@ -93,3 +96,45 @@ def test_refusals(hnn, save, cubes, line, word):
 def test_a_control_of_another_method_is_named(hnn, save, cubes):
     save("a.h5", cubes[0] + cubes[1])
     assert "--rank has no effect on hnn-plus; it applies to --method pca" in hnn("denoise a.h5 --rank 3").err
+
+
+@pytest.fixture
+def defects(cubes):
+    """A cube with each kind of defect, and where each lies."""
+    clean, noise, stripes = cubes
+    values, outliers, dead = clean + noise + stripes, *np.zeros((2, *clean.shape), bool)
+    outliers[[5, 20, 40], [7, 30, 12], [4, 16, 25]] = dead[:, 15, 8] = True
+    values[outliers] += 2
+    values[dead] = 0
+    return values, {"stripes": np.broadcast_to(stripes != 0, clean.shape), "outliers": outliers, "dead": dead}
+
+
+@pytest.mark.parametrize("kept", ["stripes", "outliers", "dead"])
+def test_each_switch_keeps_its_own_defect_alone(kept, cubes, defects, rmse):
+    values, places = defects
+    result = hnn_cli.denoise(values, **{f"keep_{kept}": True})
+    for kind, where in places.items():
+        assert rmse(result[where], (values if kind == kept else cubes[0])[where]) < 0.025
+
+
+@pytest.mark.parametrize("flags", ["", "--tile-size 40", "--bands 2-30"])
+def test_the_mask_marks_what_was_replaced(flags, hnn, save, load, defects):
+    values, places = defects
+    save("a.h5", values)
+    assert hnn(f"denoise a.h5 -o b.h5 --filled-mask m.h5 {flags}").code == 0
+    expected = 5 * places["outliers"] + 6 * places["dead"]
+    np.testing.assert_array_equal(load("m.h5")[..., -29:], expected[..., -29:])
+
+
+def test_what_is_kept_is_not_marked(defects):
+    assert not hnn_cli.denoise(defects[0], keep_dead=True, stripes_only=True, details=True).filled_mask.any()
+
+
+@pytest.mark.parametrize("flags", ["", "--tile-size 64"])
+def test_the_noise_covariance_is_that_of_the_noise(flags, hnn, save, scene, tmp_path):
+    white = np.random.default_rng(0).normal(size=(96, 96, 41))
+    noise = (white[..., 1:] + 0.5 * white[..., :-1]) * np.linspace(10, 30, 40)
+    save("a.h5", (1000 * scene(96, 96, 40) + noise).astype(np.float32))
+    assert hnn(f"denoise a.h5 -o b.h5 --noise-covariance n.csv {flags}").code == 0
+    found, true = np.loadtxt(tmp_path / "n.csv", delimiter=","), np.cov(noise.reshape(-1, 40).T)
+    assert np.linalg.norm(found - true) < 0.15 * np.linalg.norm(true)

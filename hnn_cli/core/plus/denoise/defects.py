@@ -101,12 +101,6 @@ def _is_clumped(hit: np.ndarray) -> bool:
     return bool(np.count_nonzero(hit[1:, 1:] & hit[:-1, 1:] & hit[1:, :-1]) > 0.5 * np.count_nonzero(hit))
 
 
-def _is_area(image: np.ndarray, blind: np.ndarray, value: float) -> bool:
-    """Whether the value covers areas, and not scattered pixels. Half of the rows tell that."""
-    upper, lower = ((image[rows] == value) & ~blind[rows] for rows in (np.s_[:-1:4], np.s_[1::4]))
-    return bool(np.count_nonzero(upper[:, 1:] & upper[:, :-1] & lower[:, 1:]) > 0.5 * np.count_nonzero(upper))
-
-
 def _dead_blocks(hit: np.ndarray, blind: np.ndarray) -> np.ndarray:
     """Returns the rectangles among the `hit` pixels. A detector or a lost packet has no shore."""
     from scipy import ndimage
@@ -143,7 +137,7 @@ def _dead_lines(
     return dead, constant
 
 
-def find(data: np.ndarray, backend: Backend) -> Defects:
+def find(data: np.ndarray) -> Defects:
     """Finds the defects of a (rows, cols, channels) cube that is NaN where entries are missing."""
     low, high = (pick.reduce(pick.reduce(data)) for pick in (np.fmin, np.fmax))
     flat, missing = data.reshape(-1, data.shape[2]), np.isnan(data)
@@ -155,20 +149,20 @@ def find(data: np.ndarray, backend: Backend) -> Defects:
     if blind.all():
         # Nothing varies along any line, so no line stands out as a fault.
         blind, dead = missing, np.zeros_like(dead)
-    samples = np.sort(np.where(blind.reshape(flat.shape)[chosen], np.nan, flat[chosen]).T.copy())
-    (stuck, clipped), (floor, ceiling) = (
-        np.zeros((2, *data.shape), bool),
-        np.full((2, len(low)), np.nan, data.dtype),
-    )
-
-    def classify(channel: int) -> None:
-        image, unknown, ordered = data[..., channel], blind[..., channel], samples[channel]
+    # Each sampled pixel comes with the one beside it and the one below, which tell areas from impulses.
+    trios = (chosen + np.array([[0], [1], [data.shape[1]]])) % len(flat)
+    samples = np.where(blind.reshape(flat.shape)[trios], np.nan, flat[trios]).transpose(2, 0, 1).copy()
+    stuck, clipped = np.zeros((2, *data.shape), bool)
+    floor, ceiling = np.full((2, len(low)), np.nan, data.dtype)
+    for channel, ordered in enumerate(np.sort(samples[:, 0])):
+        image, unknown = data[..., channel], blind[..., channel]
         for value in _spikes(ordered):
-            is_area = _is_area(image, unknown, value)
+            alike = samples[channel] == value
+            is_area = alike.all(0).sum() > 0.5 * alike[0].sum()
             if is_area and len(low) > FEW_CHANNELS and value < high[channel]:
-                blocks = _dead_blocks((image == value) & ~unknown, unknown)
+                blocks = _dead_blocks(hit := (image == value) & ~unknown, unknown)
                 dead[blocks, channel] = unknown[blocks] = True
-                is_area = _is_area(image, unknown, value)
+                is_area = _is_clumped(hit & ~blocks)
             if value not in (low[channel], high[channel]):
                 if _is_impulse_value(hit := (image == value) & ~unknown, ordered, value):
                     stuck[hit, channel] = unknown[hit] = True
@@ -176,8 +170,6 @@ def find(data: np.ndarray, backend: Backend) -> Defects:
                 clipped[(image == value) & ~unknown, channel] = True
             else:
                 (floor if value == low[channel] else ceiling)[channel] = value
-
-    backend.map(classify, range(len(low)))
     side = None
     if not np.isnan([floor, ceiling]).all():
         side = (data == ceiling).view(np.int8) - (data == floor).view(np.int8)

@@ -49,7 +49,7 @@ class Denoiser:
     def __init__(self, data: np.ndarray, layout: Channels, backend: Backend, controls: Controls) -> None:
         host = Backend(pool=backend.pool)
         self._data, self.backend, self.controls, self.known = data, backend, controls, layout.noise
-        self.defects = defects.find(data, host)
+        self.defects = defects.find(data)
         self.seen = np.asarray(~self.defects.blind.all(2))
         filled, predicted = defects.first_fill(data, self.defects.blind, self.seen, host)
         filled, self._shared = search.without_shared_gains(filled, self.seen, layout.zero, host)
@@ -118,7 +118,7 @@ class Denoiser:
         return mean
 
     def _destripe_components(self, cube: Array, components: Array, subspace: Subspace) -> None:
-        """Removes from both the stripes that have the spectrum of ground, which only the next lines reveal."""
+        """Removes from both the stripes with the spectrum of ground, which only the next lines reveal."""
         backend, images = self.backend, self.backend.get(components)[..., :SPATIAL_COMPONENTS]
         straight = [family for family in self.sensor.stripes if family.lines.axis is not None]
         found = backend.map(

@@ -43,7 +43,7 @@ def _detail(cube: np.ndarray, order: int) -> np.ndarray:
 
 
 def _shared_by_channels(finest: np.ndarray, fine: np.ndarray) -> NoiseModel | None:
-    """Returns the noise in two covariances of detail, if it is white across pixels but not across channels."""
+    """Returns the noise in two covariances of detail, if channels share it and pixels do not."""
     finest, fine = (each + QUIETEST**2 * np.eye(len(each)) for each in (finest, fine))
     whitener, colourer = matrix_power(finest, -0.5), matrix_power(finest, 0.5)
     growth, axes = principal_axes(whitener @ fine @ whitener)
@@ -59,7 +59,7 @@ def _shared_by_channels(finest: np.ndarray, fine: np.ndarray) -> NoiseModel | No
 def _shared_by_pixels(
     cube: np.ndarray, seen: np.ndarray, flat: np.ndarray, covariance: np.ndarray, finest: np.ndarray
 ) -> NoiseModel | None:
-    """Returns the noise, if the weakest components are as strong on flat ground, and nearly white."""
+    """Returns the noise, if the weakest components are as strong on flat ground, and briefly correlated."""
     window, sigma = fullest_window(seen, SEARCH_SIDE), np.sqrt(regression_variances(covariance, seen.sum()))
     axes = principal_axes(covariance / np.outer(sigma, sigma))[1]
     weakest = axes[:, -max(1, len(sigma) // 4) :] / sigma[:, None]

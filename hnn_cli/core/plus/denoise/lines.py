@@ -28,10 +28,11 @@ class Lines:
         self.angle, self.axis = angle, {0.0: 0, 90.0: 1}.get(angle)
         """The axis that the lines run along; None if they are slanted."""
         self.fineness = SLANTED_PER_PIXEL if self.axis is None else 1
-        (y, x), turn = np.indices(seen.shape), math.radians(angle)
+        y, x = np.ogrid[: seen.shape[0], : seen.shape[1]]
+        turn = math.radians(angle)
         along = x * math.sin(turn) + y * math.cos(turn)
         across = x * math.cos(turn) - y * math.sin(turn) if self.axis is None else (x, y)[self.axis]
-        self._labels = np.asarray((across - across.min()) * self.fineness, np.intp)
+        self._labels = np.broadcast_to((across - across.min()) * self.fineness, seen.shape).astype(np.intp)
         self.count, labels = int(self._labels.max()) + 1, self._labels[seen]
         middles = np.bincount(labels, along[seen], self.count) / np.bincount(labels, None, self.count).clip(1)
         is_second = along > middles[self._labels]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hnn_cli.core.plus.denoise.defects import MEDIAN_SQUARE
 from hnn_cli.core.plus.denoise.few_channels import flattest
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE
 from hnn_cli.core.plus.frame import block_sums
@@ -63,12 +64,10 @@ def bent(removed: np.ndarray, sigma: np.ndarray) -> np.ndarray:
 
 def grainy(result: np.ndarray, seen: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """Flags the channels whose flattest ground has a grain well above σ that ends within three pixels."""
-    flat = (
-        np.pad(flattest(result * seen[..., None], seen), (1, 2))[6:-6, 6:-6]
-        if min(seen.shape) > SHORTEST_LINE
-        else None
-    )
-    if flat is None or flat.sum() < SHORTEST_LINE**2:
+    if min(seen.shape) <= SHORTEST_LINE:
+        return np.zeros(len(sigma), bool)
+    flat = np.pad(flattest(result * seen[..., None], seen), (1, 2))[6:-6, 6:-6]
+    if flat.sum() < SHORTEST_LINE**2:
         return np.zeros(len(sigma), bool)
     y, x = np.add(np.nonzero(flat), 6)
 
@@ -76,8 +75,7 @@ def grainy(result: np.ndarray, seen: np.ndarray, sigma: np.ndarray) -> np.ndarra
         bends = [
             result[y - a, x - b] - 2 * result[y, x] + result[y + a, x + b] for a, b in ((lag, 0), (0, lag))
         ]
-        # The median of a squared Gaussian is 0.455 of its variance.
-        return np.median(np.square(bends), (0, 1)) / (6 * 0.455)
+        return np.median(np.square(bends), (0, 1)) / (6 * MEDIAN_SQUARE)
 
     near, far = variance(3), variance(6)
     return (far < 1.5 * near) & (near > 4 * sigma**2)

@@ -176,7 +176,7 @@ class Stripes:
             self._find_roads(LineMeans(*(each[measured] for each in means)), measured)
         if (chosen := measured & ~self.ground).any():
             means = LineMeans(*(each[chosen] for each in means))
-            prior = subspace and self._ground_prior(means, fit, sigma, subspace, chosen)
+            prior = self._ground_prior(means, fit, sigma, subspace, chosen) if subspace else None
             offsets[chosen] += sparse_offsets(means, prior, self.is_evident) * sigma
         return offsets
 

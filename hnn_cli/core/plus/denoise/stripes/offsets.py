@@ -75,7 +75,9 @@ def _left_out(means: LineMeans, precision: np.ndarray, ground: Ground) -> LineMe
 def sparse_offsets(means: LineMeans, ground: Ground | None, is_evident: bool) -> np.ndarray:
     """Returns the posterior means of the stripes. With no `ground`, the fit is taken as right."""
     left = means
-    for _ in range(3 if ground else 0):
+    for _ in range(3):
+        if ground is None:
+            break
         striped, slab, _ = _slab(left, is_evident)
         weights = striped / (slab + left.variance) + (1 - striped) / left.variance
         means = means._replace(whole=means.whole - np.average(left.whole, 0, weights))
