@@ -13,7 +13,7 @@ from hnn_cli.core.channels import Channels
 from hnn_cli.core.noise_model import Controls, Findings, FoundStripes, NoiseModel, Replaced
 from hnn_cli.core.plus.denoise import defects, rare, review, wiener
 from hnn_cli.core.plus.denoise.correlation import DARKEST, PixelSpectrum
-from hnn_cli.core.plus.denoise.lines import SEARCH_SIDE, SHORTEST_LINE, fullest_window
+from hnn_cli.core.plus.denoise.lines import SEARCH_SIDE, fullest_window
 from hnn_cli.core.plus.denoise.noise import Subspace, SubspaceFinder
 from hnn_cli.core.plus.denoise.sensor import Sensor
 from hnn_cli.core.plus.denoise.stripes import search
@@ -70,7 +70,7 @@ class Denoiser:
 
     def _schedule(self) -> Iterator[Round]:
         stripes = self.sensor.stripes if len(self.noise.sigma) <= MOST_FOR_MEDIAN else ()
-        evident = [family for family in stripes if family.pattern.offsets.any()]
+        evident = [family for family in stripes if family.stands_out.any()]
         yield Round(evident, True, CAUTIOUS_RANK if self._suspect else None)
         if suspect := self._suspect:
             suspect.is_evident = True
@@ -119,18 +119,16 @@ class Denoiser:
 
     def _destripe_components(self, cube: Array, components: Array, subspace: Subspace) -> None:
         """Removes from both the stripes with the spectrum of ground, which only the next lines reveal."""
-        backend, images = self.backend, self.backend.get(components)[..., :SPATIAL_COMPONENTS]
-        straight = [family for family in self.sensor.stripes if family.lines.axis is not None]
-        found = backend.map(
-            lambda family: family.in_components(images, self.seen, self.noise.sigma), straight
-        )
-        for family, offsets in zip(straight, found, strict=True):
-            if offsets.any():
-                few = offsets.shape[1]
-                components[..., :few] -= family.lines.spread(backend.put(offsets), slice(None), backend)
-                offsets = (offsets @ subspace.synthesis[:few]).astype(np.float32)
-                cube -= family.lines.spread(backend.put(offsets), slice(None), backend)
-                family.add(offsets)
+        backend, family = self.backend, self._suspect
+        if family is None or family.lines.axis is None:
+            return
+        images = backend.get(components)[..., :SPATIAL_COMPONENTS]
+        offsets = family.in_components(images, self.seen, self.noise.sigma)
+        few = offsets.shape[1]
+        components[..., :few] -= family.lines.spread(backend.put(offsets), slice(None), backend)
+        offsets = (offsets @ subspace.synthesis[:few]).astype(np.float32)
+        cube -= family.lines.spread(backend.put(offsets), slice(None), backend)
+        family.add(offsets)
 
     def _refit(self, step: Round) -> None:
         backend, sensor, cube = self.backend, self.sensor, self._fit
@@ -148,7 +146,7 @@ class Denoiser:
         self._subspace = subspace
         slope = 0 * gain if growth is None else growth / np.maximum(1 + growth * backend.get(mean), DARKEST)
         components = backend.product(cube, subspace.analysis)
-        if step.is_last and cube.shape[2] > defects.FEW_CHANNELS and min(self.seen.shape) >= SHORTEST_LINE:
+        if step.is_last:
             self._destripe_components(cube, components, subspace)
         filtered = self._filtered(components, slope, subspace, step.is_last)
         synthesis = (subspace.smoothed(self.finder.pixels) if step.is_last else subspace).synthesis

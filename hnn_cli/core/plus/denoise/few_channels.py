@@ -61,8 +61,11 @@ def _shared_by_pixels(
 ) -> NoiseModel | None:
     """Returns the noise, if the weakest components are as strong on flat ground, and briefly correlated."""
     window, sigma = fullest_window(seen, SEARCH_SIDE), np.sqrt(regression_variances(covariance, seen.sum()))
-    axes = principal_axes(covariance / np.outer(sigma, sigma))[1]
-    weakest = axes[:, -max(1, len(sigma) // 4) :] / sigma[:, None]
+    (variances, axes), count = principal_axes(covariance / np.outer(sigma, sigma)), max(2, len(sigma) // 4)
+    # The texture of a forest passes the tests below, but it does not make a floor of equal variances.
+    if len(sigma) < 3 * count or variances[-1] < MOSTLY * variances[-2]:
+        return None
+    weakest = axes[:, -count:] / sigma[:, None]
     whole, white = ((weakest * (each @ weakest)).sum(0).mean() for each in (covariance, finest))
     on_flat = (cube[1:-2, 1:-2][flat] @ weakest).var(0).mean()
     if on_flat < MOSTLY * whole or white > (1 - MOSTLY) * on_flat:

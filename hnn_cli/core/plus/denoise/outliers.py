@@ -44,6 +44,8 @@ class OutlierTest:
         self._is_common = share > COMMON
         self.limits = (2 - 2 * np.log(share / 2)) * (1 + CAUTION / (1 + (share / COMMON) ** 4))
         """The squared misfit beyond which an entry is more likely an impulse than Gaussian noise."""
+        # In a lone band, a fire looks just like an impulse. Only a crowd of them is a defect.
+        self.limits[(neighbours[:, 0] == np.arange(len(share))) & (share < COMMON / 5)] = np.inf
 
     def _level(self, around: np.ndarray, channel: np.ndarray) -> np.ndarray:
         """Returns the squared misfit of the neighbours. Where impulses are common, one may be struck too."""
@@ -62,11 +64,14 @@ class OutlierTest:
         return places[misfits[pixel, channel] ** 2 * rescale[channel] > self.limits[channel] * level]
 
 
-def in_patches(outliers: Outliers, scores: np.ndarray) -> np.ndarray:
-    """Flags the outliers that many of the pixels around them resemble. `scores` is 0 at all of them."""
+def in_patches(outliers: Outliers, scores: np.ndarray, are_lines_real: bool) -> np.ndarray:
+    """Flags the outliers that the pixels around them resemble. `scores` is 0 at all of them.
+
+    With few channels to vouch for a thin road, two opposite neighbours are enough.
+    """
     (places, misfits), flat, (_, cols, channels) = outliers, scores.ravel(), scores.shape
-    flat[places], alike = misfits, np.zeros(len(places), np.int8)
-    for down, right in np.ndindex(3, 3):
-        alike += flat.take(places + ((down - 1) * cols + right - 1) * channels, mode="wrap") / misfits > 1 / 3
+    steps = [((down - 1) * cols + right - 1) * channels for down, right in np.ndindex(3, 3)]
+    flat[places] = misfits
+    alike = np.array([flat.take(places + step, mode="wrap") / misfits > 1 / 3 for step in steps])
     flat[places] = 0
-    return alike >= FEWEST_ALIKE
+    return (alike.sum(0) >= FEWEST_ALIKE) | (are_lines_real & (alike[:4] & alike[:4:-1]).any(0))

@@ -5,7 +5,7 @@ import numpy as np
 from hnn_cli.core.plus.denoise.defects import MEDIAN_SQUARE
 from hnn_cli.core.plus.denoise.few_channels import flattest
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE
-from hnn_cli.core.plus.frame import block_sums
+from hnn_cli.core.plus.frame import block_sums, box_mean
 
 REVIEWED_CHANNELS = 64
 MOST_EXCESS, MOST_LIKENESS = 0.2, 0.05
@@ -66,7 +66,9 @@ def grainy(result: np.ndarray, seen: np.ndarray, sigma: np.ndarray) -> np.ndarra
     """Flags the channels whose flattest ground has a grain well above σ that ends within three pixels."""
     if min(seen.shape) <= SHORTEST_LINE:
         return np.zeros(len(sigma), bool)
-    flat = np.pad(flattest(result * seen[..., None], seen), (1, 2))[6:-6, 6:-6]
+    # The blur keeps the grain itself from choosing the places.
+    blurred = box_mean(np.pad(result * seen[..., None], [(3, 3), (3, 3), (0, 0)], "reflect"), 3)[3:-3, 3:-3]
+    flat = np.pad(flattest(blurred, seen), (1, 2))[6:-6, 6:-6]
     if flat.sum() < SHORTEST_LINE**2:
         return np.zeros(len(sigma), bool)
     y, x = np.add(np.nonzero(flat), 6)

@@ -202,7 +202,9 @@ class Sensor:
         backend = self.backend
         places, misfits = self._measure(fit, is_lenient)
         scores, weights, ground = map(backend.get, (self._scores, self.weights, fit))
-        is_real = in_patches((places, misfits), scores) if is_settled else np.zeros(len(places), bool)
+        is_real = np.zeros(len(places), bool)
+        if is_settled:
+            is_real = in_patches((places, misfits), scores, self.is_full_rank)
         is_first, subspace = subspace is None, None if self.is_full_rank else subspace
         before = [family.pattern for family in stripes]
         backend.map(

@@ -114,6 +114,8 @@ class Stripes:
         self.offsets = evident.offsets
         """The (lines, channels) means of the stripes of whole lines."""
         self.ground = evident.ground
+        self.stands_out = (evident.offsets != evident.settled).any(0)
+        """Flags of the channels in which single lines plainly have stripes."""
         self.has_gains = np.zeros(evident.offsets.shape[1], bool)
         self.broken: np.ndarray | None = None
         self._zero, self._are_shared = zero, False
@@ -245,7 +247,7 @@ class Stripes:
         self.offsets = self._offsets(self._line_means(scores, weights, sigma), fit, sigma, subspace)
         if is_first:
             # Against the blurred first fit, the scene's own lines would pass for stripes, and never return.
-            self.offsets[:, ~before.offsets.any(0)] = 0
+            self.offsets = np.where(self.stands_out, self.offsets, before.offsets)
         after = (
             self._with_gains(scores, weights, fit, sigma)
             if self.is_evident and self._zero is not None
@@ -271,11 +273,10 @@ class Stripes:
         """Returns the (lines, few) stripes that are left in the leading whitened components.
 
         Independent detectors put about as much there as in the usual channel. More needs a proof that the
-        channels share their stripes, or that the stripes are periodic.
+        channels share their stripes.
         """
-        most, axis = np.inf if self._are_shared else 0.0, self.lines.axis or 0
-        if self.is_evident:
-            most += 10 * np.median(np.square((self.offsets - self.trend()) / sigma)) / MEDIAN_SQUARE
+        usual = np.median(np.square((self.offsets - self.trend()) / sigma)) / MEDIAN_SQUARE
+        most, axis = np.inf if self._are_shared else 10 * usual, self.lines.axis or 0
         few = images[..., : self.lines.count // LINES_PER_COMPONENT]
         return dense_offsets(few.swapaxes(0, axis), seen.swapaxes(0, axis), most)
 

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hnn_cli.core.backend import Backend
 from hnn_cli.core.plus.denoise.defects import FEW_CHANNELS, MEDIAN_SQUARE, sorted_median
 from hnn_cli.core.plus.denoise.lines import SHORTEST_LINE
-from hnn_cli.core.plus.denoise.stripes.profiles import stripes_of_halves
+from hnn_cli.core.plus.denoise.stripes.profiles import flat_part, periodic, summed
 from hnn_cli.core.plus.spectrum import matrix_power, principal_axes
 
 SEGMENTS, SAMPLED_ROWS = 4, 96
@@ -23,7 +23,7 @@ ROUGH = 1.8
 STANDS_OUT = 3
 """In deviations between the segments of a column."""
 FEWEST_STRIPED = 0.03
-GAIN_CHANNELS, GAIN_COMPONENTS = 64, 3
+GAIN_CHANNELS, LEADING_COMPONENTS = 64, 3
 GROUND_ERROR = 4
 """Edges of the ground run on between segments, so a step has so many times the variance they show."""
 GAIN_PROOF = 3
@@ -85,8 +85,15 @@ def evident_offsets(cube: np.ndarray, seen: np.ndarray) -> Evident:
     if min(rows, cols) < SHORTEST_LINE:
         return Evident.none(cols, channels)
     is_few = channels <= FEW_CHANNELS
-    dense = dense_offsets(cube, seen) if is_few else np.zeros((cols, channels), np.float32)
-    steps = np.diff(cube[_segments(rows)] - dense, axis=2)
+    chosen = _segments(rows)
+    if is_few:
+        dense = dense_offsets(cube, seen)
+    else:
+        # Periodic stripes must go first: below, each column is held against the median of its neighbours.
+        axes = principal_axes(np.cov(cube[chosen, ::7].reshape(-1, channels).T))[1][:, :LEADING_COMPONENTS]
+        leading = cube[chosen.ravel()] @ axes.astype(np.float32)
+        dense = (dense_offsets(leading, seen[chosen.ravel()], 0) @ axes.T).astype(np.float32)
+    steps = np.diff(cube[chosen] - dense, axis=2)
     medians = sorted_median(steps, 1)
     profiles = np.pad(medians.cumsum(1), [(0, 0), (1, 0), (0, 0)])
     around = np.pad(profiles, [(0, 0), (3, 3), (0, 0)], "reflect")
@@ -98,12 +105,12 @@ def evident_offsets(cube: np.ndarray, seen: np.ndarray) -> Evident:
     usual = np.median(sliding_window_view(np.pad(scatter, 5, "reflect"), 11), 1)
     beside_rough = sliding_window_view(np.pad(scatter > ROUGH * usual, 2), 4).any(1)
     shared = stands_out.mean(1) > (0.9 if is_few else 0.5)
-    ground = lone(shared & ~beside_rough) | wide(shared) | (shared & beside_rough)
+    ground = lone(shared & ~beside_rough) | wide(shared) | ((shared | is_few) & beside_rough)
     stands_out[ground | beside_rough] = False
     offsets = offset * stands_out * (stands_out.mean(0) > FEWEST_STRIPED)
     is_settled = (offsets != 0).mean(1, keepdims=True) > 0.5
     return Evident(
-        offsets + dense, dense if is_few else offsets * is_settled, ground, np.asarray(beside_rough)
+        offsets + dense, dense + offsets * (is_settled & (not is_few)), ground, np.asarray(beside_rough)
     )
 
 
@@ -142,7 +149,7 @@ def shared_gains(cube: np.ndarray, seen: np.ndarray, zero: np.ndarray) -> np.nda
     if usable.sum() < SHORTEST_LINE:
         return None
     levels = cube[chosen, :, few] - zero[few].astype(np.float32)
-    axes = principal_axes(Backend().moments(levels[:, ::4]))[1][:, :GAIN_COMPONENTS]
+    axes = principal_axes(Backend().moments(levels[:, ::4]))[1][:, :LEADING_COMPONENTS]
     leading = (levels @ axes.astype(np.float32)).astype(np.float64)
     steps, middle = np.diff(leading, axis=2), (leading[:, :, 1:] + leading[:, :, :-1]) / 2
     misfit, weights = steps, valid * 1.0
@@ -194,31 +201,30 @@ def dense_offsets(image: np.ndarray, seen: np.ndarray, most_variance: float = np
     steps, valid = np.diff(image[rows], axis=2), seen[rows, 1:] & seen[rows, :-1]
     if not valid.any():
         return np.zeros(image.shape[1:], np.float32)
-    misfit, weights = steps, valid.astype(np.float32)
+    # Each half is weighed about its own mean, so that only stripes can make the two agree.
+    halves, weights = sorted_median(steps, 1), valid.astype(np.float32)
     for _ in range(3):
-        weights = _student_weights(misfit, weights, valid)[1].astype(np.float32)
+        weights = _student_weights(steps - halves[:, None], weights, valid)[1].astype(np.float32)
         totals, counts = np.einsum("hyxc,hyx->hxc", steps, weights), weights.sum(1)[..., None] + 1e-20
-        mean = totals.sum(0) / counts.sum(0)
-        misfit = steps - mean
+        halves, mean = totals / counts, totals.sum(0) / counts.sum(0)
     # The upper and the lower half share their stripes, but not their ground.
     usable, sizes = valid.any(1).all(0), np.linalg.norm(mean, axis=1)
     usable &= sizes < EDGE * np.median(sizes[valid.any((0, 1))])
-    upper, lower = (totals / counts * usable[:, None]).astype(np.float64)
+    upper, lower = (halves * usable[:, None]).astype(np.float64)
     mean *= usable[:, None]
     error = (upper - lower).T @ (upper - lower) / (4 * len(mean))
     whitener, colourer = matrix_power(error, -0.5), matrix_power(error, 0.5)
     upper, lower = upper @ whitener, lower @ whitener
     axes = np.linalg.eigh(upper.T @ lower + lower.T @ upper)[1]
     upper, lower = upper @ axes, lower @ axes
+    mean = mean @ whitener @ axes
+    waves = periodic(mean, (upper - lower) / 2)
     # Third differences hold little of the ground's slopes, and their median is blind to a few roads.
-    fine = np.diff([upper, lower], 2, axis=1)
+    fine = np.diff([upper - waves, lower - waves], 2, axis=1)
     same, differs = (np.median(np.square(fine[0] + sign * fine[1]), 0) + 1e-20 for sign in (1, -1))
     proof = np.clip(same / differs / (1 + AGREEMENT / np.sqrt(len(upper))) - 1, 0, 1)
     # The sum of two third differences has 80 times the variance of a stripe.
     variance = same / (80 * MEDIAN_SQUARE) * np.square(colourer @ axes).sum(0)
     share = proof * np.clip(1 - differs / same, 0, 1) * np.minimum(most_variance / variance, 1)
-    profile, unshared = np.pad(
-        np.cumsum([mean @ whitener @ axes, (upper - lower) / 2], 1), [(0, 0), (1, 0), (0, 0)]
-    )
-    offsets = stripes_of_halves(profile, unshared, share)
+    offsets = summed(waves) + share * flat_part(summed(mean - waves))
     return (offsets @ axes.T @ colourer).astype(np.float32)
