@@ -2,6 +2,7 @@
 
     python benchmarks/sensor_noise.py table CUBES/reno.h5
     python benchmarks/sensor_noise.py absorption CUBES/reno.h5 CUBES/jasper_ridge.h5
+    python benchmarks/sensor_noise.py few CUBES/reno.h5
     python benchmarks/sensor_noise.py picture docs/residuals.png CUBES/indian_pines.h5 CUBES/hydice_urban.h5
 
 Each file holds a rows × cols × bands dataset `cube`. The table has BM4D if the package `bm4d` is installed.
@@ -94,6 +95,20 @@ def absorption(paths):
             change = (-0.03 * line * disc * cube).astype(np.float32)
             kept = hnn_cli.denoise(cube + change) - without
             row[f"At {place:.0%} of the bands"] = 100 * float(np.vdot(kept, change) / np.vdot(change, change))
+        rows.append(row)
+    echo(rows)
+
+
+@main.command()
+@click.argument("path", type=CUBE)
+def few(path):
+    """The gain in PSNR on a few evenly spaced bands, under each kind of random noise."""
+    cube, rows = corner(path), []
+    for count in 1, 4, 8, 16:
+        clean, row = cube[..., np.linspace(5, cube.shape[2] - 6, count).astype(int)], {"Bands": str(count)}
+        for name in "white", "shared-by-bands", "shared-by-pixels":
+            noisy = add_noise(clean, load_config(f"noise/{name}", {}, "denoise").noise, 0)
+            row[name] = psnr(clean, hnn_cli.denoise(noisy)) - psnr(clean, noisy)
         rows.append(row)
     echo(rows)
 

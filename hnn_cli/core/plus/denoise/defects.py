@@ -144,6 +144,7 @@ def find(data: np.ndarray) -> Defects:
     chosen = np.random.default_rng(0).permutation(len(flat))[:SAMPLES]
     dead, constant = _dead_lines(data, flat[chosen], low, high)
     dead &= ~missing
+    dead[constant] = False
     blind = missing | dead
     blind[constant] = True
     if blind.all():

@@ -91,11 +91,8 @@ class Denoiser:
         return wiener.ComponentNoise(spectrum, self.backend.xp.clip(1 + change, DARKEST, None))
 
     def _filtered(self, components: Array, slope: np.ndarray, subspace: Subspace, is_last: bool) -> Array:
-        backend = self.backend
-        noise, excess = (
-            self._component_noise(components, slope, subspace),
-            max(1.0, self.controls.strength * is_last),
-        )
+        backend, noise = self.backend, self._component_noise(components, slope, subspace)
+        excess = max(1.0, self.controls.strength * is_last)
         noisy = components / excess
         filtered = noisy * backend.put(subspace.variances / (excess**2 + subspace.variances), np.float32)
         size = max(SPATIAL_COMPONENTS, len(slope) // 3 * is_last)
@@ -171,9 +168,8 @@ class Denoiser:
             part[:] = fit[rows]
             if controls.strength < 1:
                 noisy = np.where(defects.blind[rows], part, destriped[rows])
-                part += (np.where(defects.stuck[rows], data[rows], noisy) - part) * np.float32(
-                    1 - controls.strength
-                )
+                np.copyto(noisy, data[rows], where=defects.stuck[rows])
+                part += (noisy - part) * np.float32(1 - controls.strength)
             if controls.keep_stripes:
                 part += np.where(defects.blind[rows], 0, data[rows] - destriped[rows])
             for lines, trend in () if controls.keep_stripes else trends:
@@ -189,27 +185,29 @@ class Denoiser:
         window = fullest_window(self.seen, SEARCH_SIDE)
         few = *window, slice(None, None, 1 + len(sigma) // review.REVIEWED_CHANNELS)
         gaussian = self.backend.get(self.sensor.weights)[few] == 1
-        ground = review.ground_in_residual(
+        ground_share, shows_ground = review.ground_in_residual(
             destriped[few] - fit[few], fit[few], gaussian, sigma[few[2]], is_few
         )
         result, seen, valid = self.cube[window], self.seen[window], ~defects.blind[window]
+        faded = review.faded(np.where(valid, self._data[window] - result, 0), result, valid)
         shared = (FoundStripes(angle, ["shared"], list(range(len(sigma)))) for angle in self._shared)
         stripes = (*shared, *(family.found(sigma) for family in self.sensor.stripes))
         return Findings(
-            self.noise.next_channel,
-            list(self.noise.next_pixel),
-            self.noise.growth is not None,
-            [found for found in stripes if found.channels],
-            np.count_nonzero(defects.dead) / fit.size,
-            np.flatnonzero(defects.dead.any(0).any(0)).tolist(),
-            *ground,
-            np.flatnonzero(review.still_noisy(fit[window], seen)).tolist(),
-            np.flatnonzero(review.grainy(fit[window], seen, sigma)).tolist() if is_few else [],
-            np.flatnonzero(
-                review.faded(np.where(valid, self._data[window] - result, 0), result, valid)
-            ).tolist(),
-            float(review.bent((destriped[window] - fit[window]) * valid, sigma).mean()),
-            (np.count_nonzero(defects.stuck) + len(self.sensor.outliers)) / fit.size,
+            channel_correlation=self.noise.next_channel,
+            pixel_correlation=list(self.noise.next_pixel),
+            grows_with_brightness=self.noise.growth is not None,
+            stripes=[found for found in stripes if found.channels],
+            dead_share=np.count_nonzero(defects.dead) / fit.size,
+            dead_channels=np.flatnonzero(defects.dead.any(0).any(0)).tolist(),
+            ground_share=ground_share,
+            shows_ground=shows_ground,
+            noisy_channels=np.flatnonzero(review.still_noisy(fit[window], seen)).tolist(),
+            grainy_channels=np.flatnonzero(review.grainy(fit[window], seen, sigma)).tolist()
+            if is_few
+            else [],
+            faded_channels=np.flatnonzero(faded).tolist(),
+            bent_share=float(review.bent((destriped[window] - fit[window]) * valid, sigma).mean()),
+            outlier_share=(np.count_nonzero(defects.stuck) + len(self.sensor.outliers)) / fit.size,
         )
 
     def give_back(self, estimate: np.ndarray) -> Replaced:
