@@ -180,6 +180,12 @@ class Stripes:
             means = LineMeans(*(each[chosen] for each in means))
             prior = self._ground_prior(means, fit, sigma, subspace, chosen) if subspace else None
             offsets[chosen] += sparse_offsets(means, prior, self.is_evident) * sigma
+        if self.lines.axis is None and chosen.any():
+            # Slanted lines hold few pixels, so detail finer than a pixel stays only where it is above noise.
+            detail = offsets - self.lines.smoothed(offsets, 1)
+            scores = np.square(detail[chosen] / sigma) / means.variance
+            energy = np.average(scores, 0, np.abs(offsets[chosen]) + 1e-9)
+            offsets -= detail * 2 / np.maximum(energy, 2)
         return offsets
 
     def _with_gains(
