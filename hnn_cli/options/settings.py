@@ -73,7 +73,7 @@ METHODS: Mapping[str, Method] = {
     "hnn-plus": Method(
         "methods:solve_plus",
         ("max_iterations", *_OF_PLUS),
-        {"denoise": Memory(9, 4, 130), "inpaint": Memory(8, 12, 130), "": Memory(9, 2, 130)},
+        {"denoise": Memory(14, 4, 130), "inpaint": Memory(8, 12, 130), "": Memory(9, 2, 130)},
         scaling="deviation",
         spatial=True,
         on_devices=True,
