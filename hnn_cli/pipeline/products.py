@@ -62,17 +62,11 @@ class Products:
             self._files.check_writable(outputs, cube.path, cube.info)
         self._covariance = request.extras.noise_covariance
         if self._covariance:
-            if self._covariance.suffix.lower() != ".csv":
-                raise InputError(
-                    f"--noise-covariance writes a table: end the name {self._covariance} with .csv"
-                )
-            outputs.claim(self._covariance)
+            _claim(outputs, self._covariance, ".csv", "--noise-covariance writes a table")
         self._picture = request.extras.preview
         self._preview = None
         if self._picture:
-            if self._picture.suffix.lower() != ".png":
-                raise InputError(f"--preview writes a PNG picture: end the name {self._picture} with .png")
-            outputs.claim(self._picture)
+            _claim(outputs, self._picture, ".png", "--preview writes a PNG picture")
             bands, scene = request.preview_bands, opened.scene
             self._preview = (
                 CurvePreview(scene.info, scene.offsets, target, bands) if target else Preview(info, bands)
@@ -101,6 +95,13 @@ class Products:
             np.savetxt(self._outputs.stage(self._covariance), covariance, "%.9g", ",")
         if self._preview and self._picture:
             self._preview.save(self._outputs.stage(self._picture))
+
+
+def _claim(outputs: Outputs, path: Path, suffix: str, reason: str) -> None:
+    """Claims a further result that has only one format."""
+    if path.suffix.lower() != suffix:
+        raise InputError(f"{reason}: end the name {path} with {suffix}")
+    outputs.claim(path)
 
 
 def _provenance(request: Request, tile_size: int) -> dict[str, str]:

@@ -48,10 +48,8 @@ class Account:
         """Between all channels, with the dates of a band side by side. It is 0 where no noise was fitted."""
         if (noise := self.noise) is None:
             return None
-        sigma, solved = (
-            np.nan_to_num(noise.ravel()),
-            [each for each in self.outcomes if each.noise is not None],
-        )
+        sigma = np.nan_to_num(noise.ravel())
+        solved = [each for each in self.outcomes if each.noise is not None]
         shared = [each.noise_correlation for each in solved if each.noise_correlation is not None]
         correlation = (sum(shared) + (len(solved) - len(shared)) * np.eye(len(sigma))) / len(solved)
         return np.asarray(correlation * np.outer(sigma, sigma))

@@ -103,6 +103,12 @@ def _break_energy(scores: np.ndarray, weights: np.ndarray, axis: int) -> np.ndar
     return _step_energy(total, count, total[-1], count[-1]).max(0)
 
 
+def _mean_and_difference(totals: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each line's mean and half the difference of its halves, from their (2, lines, …) sums."""
+    whole = totals.sum(0) / np.maximum(counts.sum(0), 1)
+    return whole, (totals[1] - whole * counts[1]) / np.maximum(counts.min(0), 1)
+
+
 class Stripes:
     """Those of one family of lines. Its methods take the misfit times its weight, over σ, as `scores`.
 
@@ -147,9 +153,9 @@ class Stripes:
     ) -> Ground:
         """Returns the subspace as a prior for the chosen lines, without the directions that hold stripes."""
         lengths, lag = self.lines.lengths[:, chosen], self.lines.fineness
-        halves = self.lines.halves(fit)[:, chosen] @ subspace.analysis
-        whole = halves.sum(0) / lengths.sum(0)
-        difference = (halves[1] - whole * lengths[1]) / np.maximum(lengths.min(0), 1)
+        whole, difference = _mean_and_difference(
+            self.lines.halves(fit)[:, chosen] @ subspace.analysis, lengths
+        )
         whole -= np.median(whole, 0)
         observed = (whole + means.whole * sigma @ subspace.analysis) / np.sqrt(subspace.variances + 1)
         steps, weights = observed[lag:] - observed[:-lag], np.minimum(lengths[0, lag:], lengths[0, :-lag])
@@ -162,12 +168,10 @@ class Stripes:
 
     def _line_means(self, scores: np.ndarray, weights: np.ndarray, sigma: np.ndarray) -> LineMeans:
         """Returns the mean misfits, with the stripes that are to be estimated anew put back."""
-        totals, counts = self.lines.halves(scores), self.lines.halves(weights)
-        count = np.maximum(counts.sum(0), 1)
-        whole = totals.sum(0) / count
-        difference = (totals[1] - whole * counts[1]) / np.maximum(counts.min(0), 1)
+        counts = self.lines.halves(weights)
+        whole, difference = _mean_and_difference(self.lines.halves(scores), counts)
         whole += (self.offsets - self._evident.settled) / sigma
-        return LineMeans(whole, difference, 1 / count)
+        return LineMeans(whole, difference, 1 / np.maximum(counts.sum(0), 1))
 
     def _offsets(
         self, means: LineMeans, fit: np.ndarray, sigma: np.ndarray, subspace: Subspace | None
