@@ -15,10 +15,10 @@ import click
 import numpy as np
 from mosaics import load
 
-from hnn_cli.core.hnn import default_sparse_weight, haar_nuclear_norm
-from hnn_cli.core.methods import solve
+from hnn_cli.commands.report import Column, Table
 from hnn_cli.options.settings import SolverSettings
-from hnn_cli.report import Column, Table
+from hnn_cli.solvers.hnn import default_sparse_weight, haar_nuclear_norm
+from hnn_cli.solvers.methods import solve
 
 HYPERSPECTRAL = "indian_pines", "reno", "jasper_ridge", "hydice_urban"
 SERIES = "s2_california", "l8_sawtell", "s2_romania"

@@ -17,13 +17,13 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hnn_cli.core import baselines
 from hnn_cli.experiments.problems import Problem, pose_problems
 from hnn_cli.experiments.spec import Experiment, load_experiment, usual_lambda
 from hnn_cli.experiments.studies.phase import LARGEST_ERROR, Recovery
 from hnn_cli.experiments.subjects import Inputs
 from hnn_cli.experiments.trials import Trial, solve
 from hnn_cli.options.settings import BASELINES, SolverSettings
+from hnn_cli.solvers import baselines
 
 Rows = Iterator[Sequence[object]]
 

@@ -17,7 +17,7 @@ from mosaics import load
 from scipy import ndimage
 
 import hnn_cli
-from hnn_cli.report import Column, Table
+from hnn_cli.commands.report import Column, Table
 
 BANDS = ["B2", "B3", "B4", "B8"]
 HIDDEN_CLASSES = 1, 3, 8, 9, 10

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 import hnn_cli
-from hnn_cli.report import Column, Table
+from hnn_cli.commands.report import Column, Table
 
 BANDS = "blue", "green", "red", "nir", "swir16", "swir22"
 NETWORKS = "unet", "dlmask"

@@ -9,10 +9,10 @@ import numpy as np
 import rasterio
 
 from hnn_cli.cube import Window
-from hnn_cli.cube.tiling import blocks
-from hnn_cli.degrade.noise import Noise
-from hnn_cli.io.gdal import gdal_settings, gdal_window
+from hnn_cli.cube.windows import blocks
+from hnn_cli.formats.gdal import gdal_settings, gdal_window
 from hnn_cli.options.simulations import CASES
+from hnn_cli.scoring.noise import Noise
 
 KEPT_SHARE = 0.05
 NOISE_CASE = 6

@@ -19,8 +19,8 @@ import numpy as np
 import psutil
 from mosaics import Mosaic, read
 
-from hnn_cli.cube.tiling import Tiling
-from hnn_cli.report import Column, Table
+from hnn_cli.commands.report import Column, Table
+from hnn_cli.cube.windows import Tiling
 
 TASKS = ("inpaint", "decloud", "denoise")
 LARGE_SIDES = {"inpaint": 2048, "decloud": 4096, "denoise": 2048}

@@ -17,9 +17,9 @@ import numpy as np
 from mosaics import load
 
 import hnn_cli
-from hnn_cli.degrade.noise import add_noise
+from hnn_cli.commands.report import Column, Table
 from hnn_cli.options.config import load_config
-from hnn_cli.report import Column, Table
+from hnn_cli.scoring.noise import add_noise
 
 SIDE = 100
 RANDOM = "white", "photons", "shared-by-bands", "shared-by-pixels"

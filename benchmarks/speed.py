@@ -24,10 +24,10 @@ from scenes import MEASURING
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from hnn_cli.core.backend import Backend
-from hnn_cli.core.plus.fill import field, plate, regression
-from hnn_cli.core.plus.fill.graph import Graph
-from hnn_cli.report import Column, Table
+from hnn_cli.commands.report import Column, Table
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.fill import field, plate, regression
+from hnn_cli.solvers.fill.graph import Graph
 
 SENTINEL2_YEAR = 10_980**2 * 4 * 73
 """The entries of a whole tile: its four bands at 10 m, every five days."""

@@ -94,7 +94,7 @@ def test_the_api_loads_nothing_that_knows_files():
         "assert numpy.isfinite(hnn_cli.inpaint(cube)).all(); print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert [name for name in loaded.split() if name.startswith(("hnn_cli.io", "hnn_cli.pipeline"))] == []
+    assert [name for name in loaded.split() if name.startswith(("hnn_cli.formats", "hnn_cli.commands"))] == []
 
 
 def test_imports_form_no_circle():

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hnn_cli.cube import Window
-from hnn_cli.cube.tiling import ALIGNMENT, Tiling, blocks, largest_tiling
+from hnn_cli.cube.windows import ALIGNMENT, Tiling, blocks, largest_tiling
 
 sides = st.integers(1, 300)
 tilings = st.builds(Tiling, sides, sides, st.sampled_from([32, 40, 64, 128]))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hnn_cli.core.screen import network
+from hnn_cli.solvers.screen import network
 
 
 @pytest.fixture(autouse=True)

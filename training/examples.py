@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from hnn_cli.core.screen.calibration import calibrate
-from hnn_cli.core.screen.cells import Cells
+from hnn_cli.solvers.screen.calibration import calibrate
+from hnn_cli.solvers.screen.cells import Cells
 from training.fields import COLS, NIR, RED, ROWS, SIDE, WAVELENGTHS, Dice, blurred, ramp
 from training.land import Land, plain_land, simulate_land
 from training.sky import RELATIVE_WAVELENGTHS, Provider, Sky, clear_sky, cloudy_sky, plain_sky

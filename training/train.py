@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from hnn_cli.core.backend import Backend, one_blas_thread
-from hnn_cli.core.screen import network
-from hnn_cli.core.screen.cells import block_sums
-from hnn_cli.core.screen.classify import first_pass
-from hnn_cli.core.screen.features import Features, first_trust, trust_of
+from hnn_cli.solvers.backend import Backend, one_blas_thread
+from hnn_cli.solvers.screen import network
+from hnn_cli.solvers.screen.cells import block_sums
+from hnn_cli.solvers.screen.classify import first_pass
+from hnn_cli.solvers.screen.features import Features, first_trust, trust_of
 from training.examples import simulate_example
 
 SERIES = {"first": 10_000, "second": 12_000}

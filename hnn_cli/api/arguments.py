@@ -1,7 +1,6 @@
 """The keyword arguments of the Python functions, which the table of options gives."""
 
 import inspect
-import re
 from collections.abc import Callable, Mapping
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -9,14 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hnn_cli.options import values
-from hnn_cli.options.table import OPTIONS, Option, options_of
+from hnn_cli.options.table import Option, options_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_IN_DETAILS = {"--filled-mask": "Details.filled_mask", "--uncertainty": "Details.uncertainty"}
-_BY_FLAG = {option.flag: option for option in OPTIONS if option.in_python}
-# What follows a flag is its value if it is a number, a date, or a name with a dash, a digit or "hnn" in it.
-_FLAG = re.compile(r"(--[a-z][a-z-]*)(?: (-?\d[\w.,:=+-]*(?<![.,:])|hnn[\w-]*|[a-z]+[\d-][\w-]+))?")
 
 
 def arguments_of(task: str) -> dict[str, Option]:
@@ -29,7 +23,7 @@ def takes_options(function: Function) -> Function:
     *own, _ = signature.parameters.values()
     added = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in arguments]
     function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
-    lines = "".join(f"\n    {name}: {in_python(option.help)}" for name, option in arguments.items())
+    lines = "".join(f"\n    {name}: {option.help}" for name, option in arguments.items())
     function.__doc__ = f"{inspect.getdoc(function)}\n\nKeyword Args:{lines}"
     return function
 
@@ -55,20 +49,3 @@ def _as_written(value: Any) -> Any:
     if isinstance(value, list | tuple) or not np.ndim(value):
         return value
     return list(np.asarray(value))
-
-
-def in_python(text: str) -> str:
-    """A message of the commands, with arguments in the place of flags."""
-
-    def argument(found: re.Match[str]) -> str:
-        flag, value = found.groups()
-        option = _BY_FLAG.get(flag.replace("--no-", "--"))
-        if option is None:
-            return found[0].replace(flag, _IN_DETAILS.get(flag, flag))
-        if not option.metavar:
-            return found[0].replace(flag, f"{option.name}={not flag.startswith('--no-')}")
-        if value is None:
-            return option.name
-        return f"{option.name}={value if re.fullmatch(r'[-+.e0-9]+(?<!-..-..)', value) else repr(value)}"
-
-    return _FLAG.sub(argument, text)

@@ -10,15 +10,17 @@ import numpy as np
 
 from hnn_cli.cube import Band, CubeInfo, Window
 from hnn_cli.cube.axes import CUBE_AXES, axis_of, parse_axes, to_cube_order, to_stored_order
-from hnn_cli.cube.calendars import STANDARD, calendar_of, cf_dates
-from hnn_cli.cube.labels import band_names
+from hnn_cli.cube.dates import STANDARD, calendar_of, cf_dates
 from hnn_cli.cube.views import ArraySource
+from hnn_cli.engine.goal import Goal
 from hnn_cli.errors import InputError
-from hnn_cli.options.providers import QA_RULES, QaRule
+from hnn_cli.masking.scene import Scene
+from hnn_cli.messages import Held, listening
 from hnn_cli.options.scene import SceneOptions
-from hnn_cli.restoration.goal import Goal
-from hnn_cli.scene import qa
-from hnn_cli.scene.scene import Marks, Scene
+from hnn_cli.sensors import quality
+from hnn_cli.sensors.bands import band_names
+from hnn_cli.sensors.providers import QA_RULES, QaRule
+from hnn_cli.sensors.quality import Marks
 
 _NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
 _SHAPE_KEYS = ("chunks", "chunksizes", "preferred_chunks", "original_shape")
@@ -48,8 +50,8 @@ class ArrayMasks:
     def read(self, window: Window) -> Marks:
         values = self.values[window.within(self.part).slices]
         if self.rule:
-            return qa.decode(values, self.rule)
-        cloud = (values == 0) | np.isnan(values) if self.invert else values != 0
+            return quality.decode(values, self.rule)
+        cloud = quality.hidden_by(values, self.invert)
         return Marks(cloud, *np.zeros((3, window.rows, window.cols, 1, 1), bool))
 
 
@@ -66,17 +68,18 @@ class Unwrapped:
 
     def scene(self, empty: bool = False) -> Scene:
         """An `empty` one is given its values part by part, in a graph."""
-        options, clouds, cautions, nothing = self.options, None, [], np.empty(0)
+        options, clouds, held, nothing = self.options, None, Held(), np.empty(0)
         preset = options.qa if options.qa in QA_RULES else None
         if self.mask is not None:
-            rule, mask = qa.rule_for(preset, options), nothing if empty else np.asarray(self.mask)
+            rule, mask = quality.rule_for(preset, options), nothing if empty else np.asarray(self.mask)
             clouds = ArrayMasks(mask, rule, options.invert_mask, self.info.whole)
             if rule and not empty:
-                cautions = qa.check_quality(mask[np.isfinite(mask)], "The mask", rule, preset)
+                with listening(held):
+                    quality.check_quality(mask[np.isfinite(mask)], "The mask", rule, preset)
         elif options.wants_quality or options.invert_mask:
             raise InputError("there is no mask to read as a quality band or to invert: pass it as mask")
         source = ArraySource(self.info, nothing if empty else self.values)
-        return Scene(source, options, clouds, cautions=cautions)
+        return Scene(source, options, clouds, cautions=held.warnings)
 
 
 def unwrap(cube: Any, mask: Any, dates: Sequence[Any] | None, goal: Goal) -> Unwrapped:

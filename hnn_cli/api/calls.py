@@ -1,7 +1,5 @@
 """One call of the API: wraps the arrays as a scene, has the engine restore it, and wraps the result."""
 
-import sys
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from hnn_cli.api.arguments import checked, in_python
+from hnn_cli.api.arguments import checked
 from hnn_cli.api.arrays import Unwrapped, is_chunked, moments_of, unwrap
 from hnn_cli.cube import CubeInfo
-from hnn_cli.cube.tiling import sized_tiling
-from hnn_cli.errors import HnnWarning, InputError
+from hnn_cli.cube.windows import sized_tiling
+from hnn_cli.engine import engine, remarks
+from hnn_cli.engine.account import Account
+from hnn_cli.engine.assembly import Piece
+from hnn_cli.engine.goal import Goal
+from hnn_cli.errors import InputError
+from hnn_cli.masking.feed import Feed
 from hnn_cli.options.config import config_of
 from hnn_cli.options.settings import Task
-from hnn_cli.restoration import engine, remarks
-from hnn_cli.restoration.account import Account
-from hnn_cli.restoration.assembly import Piece
-from hnn_cli.restoration.goal import Goal, Listener
-from hnn_cli.scene.feed import Feed
 
 
 @dataclass(frozen=True)
@@ -50,32 +48,20 @@ class Details:
     """From `denoise` with hnn-plus: the noise's covariance between bands, in the data's units."""
 
 
-class _Warner(Listener):
-    def warn(self, text: str, kind: type[HnnWarning] = HnnWarning) -> None:
-        """At the line that called the API."""
-        frame, level = sys._getframe(), 1
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith("hnn_cli."):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(in_python(text), kind, level)
-
-
 def restore(
     task: Task, cube: Any, mask: Any, dates: Sequence[Any] | None, details: bool, options: Mapping[str, Any]
 ) -> Any:
-    try:
-        if (at := np.ravel(options.get("at", ""))).dtype.kind in "iuf":
-            options = {**options, "at": moments_of(at.tolist(), len(at))}
-        settings = checked(task, options)
-        check, config = settings.get("check", False), config_of(settings)
-        if check and not details:
-            raise InputError("the check is returned with the details: add details=True")
-        goal = Goal(task, config, "the cube", check, check, details, settings.get("tile_size"))
-        remarks.on_settings(goal.settings, _Warner())
-        given = unwrap(cube, mask, dates, goal)
-        goal = goal.aimed_at(given.info)
-        layers, about = (_later if is_chunked(given.values) else _now)(given, goal)
-    except InputError as error:
-        raise InputError(in_python(str(error))) from None
+    if (at := np.ravel(options.get("at", ""))).dtype.kind in "iuf":
+        options = {**options, "at": moments_of(at.tolist(), len(at))}
+    settings = checked(task, options)
+    check, config = settings.get("check", False), config_of(settings)
+    if check and not details:
+        raise InputError("the check is returned with the details: add details=True")
+    goal = Goal(task, config, "the cube", check, check, details, settings.get("tile_size"))
+    remarks.on_settings(goal.settings)
+    given = unwrap(cube, mask, dates, goal)
+    goal = goal.aimed_at(given.info)
+    layers, about = (_later if is_chunked(given.values) else _now)(given, goal)
     infos = _infos(goal, given.info)
     wrapped = {name: given.wrap(layer, infos[name], name != "values") for name, layer in layers.items()}
     if not details:
@@ -97,7 +83,7 @@ About = Callable[[Callable[[Account], Any]], Any]
 def _now(given: Unwrapped, goal: Goal) -> tuple[dict[str, Any], About]:
     info = given.info
     tiling = sized_tiling(info.rows, info.cols, goal.tile_size or max(info.rows, info.cols))
-    result = engine.restore(Feed(given.scene()), goal, tiling, engine.Runner(_Warner()))
+    result = engine.restore(Feed(given.scene()), goal, tiling, engine.Runner())
     layers: dict[str, np.ndarray] = {}
     for window in result.windows:
         for name, part in _layers(_infos(goal, info), result.piece(window)).items():
@@ -114,7 +100,7 @@ def _later(given: Unwrapped, goal: Goal) -> tuple[dict[str, Any], About]:
     from hnn_cli.api.lazy import restore_later
 
     infos = _infos(goal, given.info)
-    return restore_later(given, goal, _Warner(), partial(_layers, tuple(infos)), infos)
+    return restore_later(given, goal, partial(_layers, tuple(infos)), infos)
 
 
 def _infos(goal: Goal, given: CubeInfo) -> dict[str, CubeInfo]:

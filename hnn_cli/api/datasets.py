@@ -10,11 +10,12 @@ import xarray as xr
 
 from hnn_cli.api.arrays import Unwrapped, as_floats, band_of, relabelled, unwrap
 from hnn_cli.cube import CubeInfo
-from hnn_cli.cube.labels import band_names, listing
+from hnn_cli.engine.goal import Goal
 from hnn_cli.errors import InputError
-from hnn_cli.options.providers import QA_RULES
+from hnn_cli.messages import listing
 from hnn_cli.options.scene import NO_QA, SceneOptions
-from hnn_cli.restoration.goal import Goal
+from hnn_cli.sensors.bands import band_names
+from hnn_cli.sensors.providers import QA_RULES
 
 _BAND = "band"
 _PRESETS = {name: preset for preset, rule in QA_RULES.items() for name in rule.names}

@@ -15,16 +15,16 @@ from dask.graph_manipulation import bind, clone
 
 from hnn_cli.api.arrays import Unwrapped
 from hnn_cli.cube import CubeInfo, Window
-from hnn_cli.cube.tiling import Tiling, largest_tiling, sized_tiling
-from hnn_cli.restoration import engine, remarks
-from hnn_cli.restoration.account import Account
-from hnn_cli.restoration.assembly import Piece
-from hnn_cli.restoration.engine import Work
-from hnn_cli.restoration.goal import Goal, Listener
-from hnn_cli.restoration.survey import Survey
-from hnn_cli.restoration.tiles import TileJob, TileOutcome, TileResult
-from hnn_cli.scene import shifting
-from hnn_cli.scene.feed import Feed
+from hnn_cli.cube.windows import Tiling, largest_tiling, sized_tiling
+from hnn_cli.engine import engine, remarks
+from hnn_cli.engine.account import Account
+from hnn_cli.engine.assembly import Piece
+from hnn_cli.engine.engine import Work
+from hnn_cli.engine.goal import Goal
+from hnn_cli.engine.survey import Survey
+from hnn_cli.engine.tiles import TileJob, TileOutcome, TileResult
+from hnn_cli.masking import shifting
+from hnn_cli.masking.feed import Feed
 
 TILE_BYTES = 2**30
 """What the solver may take for one tile. Tiles do not follow the chunks, so neither does the result."""
@@ -33,8 +33,8 @@ TILE_BYTES = 2**30
 class _Graph(engine.Runner):
     apart = True
 
-    def __init__(self, listener: Listener, given: Unwrapped, margin: int) -> None:
-        super().__init__(listener)
+    def __init__(self, given: Unwrapped, margin: int) -> None:
+        super().__init__()
         self._whole, self._margin = given.info.whole, margin
         self._arrays = [da.asarray(array) for array in (given.values, given.mask) if array is not None]
 
@@ -68,7 +68,6 @@ class _Graph(engine.Runner):
 def restore_later(
     given: Unwrapped,
     goal: Goal,
-    listener: Listener,
     layers_of: Callable[[Piece], Mapping[str, np.ndarray]],
     infos: Mapping[str, CubeInfo],
 ) -> tuple[dict[str, Any], Callable[[Callable[[Account], Any]], Any]]:
@@ -77,10 +76,10 @@ def restore_later(
     tiling = _tiling(info, goal)
     if len(tiling.tiles) > 1 and goal.settings.threads is None:  # Dask already keeps the cores busy
         goal = replace(goal, config=replace(goal.config, solver=replace(goal.settings, threads=1)))
-    graph = _Graph(listener, given, scene.margin + shifting.MARGIN * goal.config.coregister)
+    graph = _Graph(given, scene.margin + shifting.MARGIN * goal.config.coregister)
     plan = engine.make_plan(Feed(scene), goal, tiling, graph)
     feed, job = plan.feed, plan.job
-    results = dict(zip(tiling.tiles, graph.map("", _solve, feed, tiling.tiles, job, listener), strict=True))
+    results = dict(zip(tiling.tiles, graph.map("", _solve, feed, tiling.tiles, job), strict=True))
 
     arrays, finish, pieces = graph.after(plan), partial(_finish, tiling, layers_of), {}
     for window in engine.windows_of(tiling, info):
@@ -99,7 +98,7 @@ def restore_later(
         return whole.rechunk(tuple(chunks if sum(chunks) == size else -1 for chunks, size in sizes))
 
     outcomes = [each.outcome for each in results.values()]
-    account = graph.call(_account, goal, plan.survey, outcomes, feed.shifts, listener)
+    account = graph.call(_account, goal, plan.survey, outcomes, feed.shifts)
     return {name: layer(name) for name in infos}, lambda figure: graph.call(figure, account)
 
 
@@ -129,9 +128,9 @@ def _at(step: Work, window: Window, part: Window, feed: Feed, arrays: list[Any],
     return step(feed.with_scene(source=held[0], clouds=held[1]), window, *rest)
 
 
-def _solve(feed: Feed, tile: Window, job: TileJob, listener: Listener) -> TileResult:
+def _solve(feed: Feed, tile: Window, job: TileJob) -> TileResult:
     result = engine.solve_tile(feed, tile, job)
-    remarks.on_convergence([result.outcome], job.goal, listener)
+    remarks.on_convergence([result.outcome], job.goal)
     return result
 
 
@@ -149,9 +148,7 @@ def _finish(
     return layers_of(engine.joined_piece(feed, job, tiling, store, window))
 
 
-def _account(
-    goal: Goal, survey: Survey, outcomes: list[TileOutcome], shifts: np.ndarray | None, listener: Listener
-) -> Account:
+def _account(goal: Goal, survey: Survey, outcomes: list[TileOutcome], shifts: np.ndarray | None) -> Account:
     account = Account(goal, survey, outcomes, shifts=shifts)
-    remarks.on_check(account, listener)
+    remarks.on_check(account)
     return account

@@ -36,11 +36,11 @@ def command(
     Prints PSNR, SSIM, ERGAS and SAM, one row a file. A file that cannot be scored is reported, and the
     others go on. A series is one argument: a folder, a CSV list or a quoted glob.
     """
-    from hnn_cli.pipeline.evaluation import evaluate
-    from hnn_cli.report import json_text
+    from hnn_cli.commands.evaluation import evaluate
+    from hnn_cli.commands.report import json_text
 
     settings = load_config(config, flags, "evaluate")
-    with streamed.running(settings, quiet) as advance:
+    with streamed.running(settings, quiet):
         result = evaluate(
             reference,
             restored,
@@ -50,7 +50,6 @@ def command(
             by=by,
             metrics_file=metrics_file,
             overwrite=overwrite,
-            on_progress=advance,
         )
     if as_json:
         scores = result.table.to_dict() if result.table else {"results": [], "notes": []}

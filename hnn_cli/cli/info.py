@@ -34,17 +34,17 @@ def command(
     Prints its axes, size, type, missing share, dates and CRS. A folder, a CSV list or a quoted glob is one
     series. An input that cannot be read is reported, and the others go on.
     """
-    from hnn_cli.pipeline.description import as_record, as_tables, describe
-    from hnn_cli.report import json_text
+    from hnn_cli.commands.description import as_record, as_tables, describe
+    from hnn_cli.commands.report import json_text
 
     settings = load_config(config, flags, "info")
     groups = [inputs] if series else [(name,) for name in inputs]
     found, errors = [], []
-    with streamed.running(settings, quiet) as advance:
+    with streamed.running(settings, quiet):
         for group in groups:
             name = public_name(group[0]) + f" and {len(group) - 1} more" * (len(group) > 1)
             try:
-                found.append(describe(name, group, settings, series, advance))
+                found.append(describe(name, group, settings, series))
             except Exception as error:
                 errors.append((name, blamed_on(name, error)))
 

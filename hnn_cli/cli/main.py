@@ -16,8 +16,9 @@ from typing import Any, NoReturn
 
 import click
 
-from hnn_cli.cli.progress import open_closed_streams, say
-from hnn_cli.errors import HnnWarning, InputError, describe, public_name
+from hnn_cli.cli.progress import Terminal, open_closed_streams, say
+from hnn_cli.errors import InputError, describe, public_name
+from hnn_cli.messages import listening
 from hnn_cli.options.settings import TASKS
 from hnn_cli.version import __version__
 
@@ -67,6 +68,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _spare_the_collector()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")
+    with listening(Terminal()):
+        return _run(arguments)
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     try:
         with _cleanup_on_termination(), _one_line_warnings(), _no_stray_tracebacks():
             code = hnn.main(arguments, prog_name="hnn", standalone_mode=False)
@@ -134,10 +140,10 @@ def _cleanup_on_termination() -> Iterator[None]:
 
 @contextmanager
 def _one_line_warnings() -> Iterator[None]:
-    """Our own warnings are for users. Those of libraries are for whoever debugs."""
+    """Shows the warnings of libraries only to whoever debugs."""
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **stream: Any) -> None:
-        if issubclass(category, HnnWarning) or _debugging():
+        if _debugging():
             say(f"Warning: {message}")
 
     with warnings.catch_warnings():

@@ -5,11 +5,12 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from hnn_cli.errors import without_secrets
-from hnn_cli.options.watching import Watcher, watched_by
-from hnn_cli.report import printable
+from hnn_cli.commands.report import printable
+from hnn_cli.errors import HnnWarning, without_secrets
+from hnn_cli.messages import Listener, Text, listening
 
 Advance = Callable[[str, float], None]
 """Takes the name of the present stage and the share of it that is done."""
@@ -46,11 +47,35 @@ def _lines() -> Advance:
     return advance
 
 
+@dataclass
+class Terminal(Listener):
+    """Prints the messages of a command, and keeps its warnings for `--json`."""
+
+    quiet: bool = False
+    bar: Advance = lambda stage, share: None
+    warnings: list[str] = field(default_factory=list)
+    takes_flags = True
+
+    def note(self, text: Text, at_once: bool) -> None:
+        """Prints the note, unless the command is quiet."""
+        if not self.quiet:
+            say(str(text))
+
+    def warn(self, text: Text, kind: type[HnnWarning]) -> None:
+        """Prints the warning."""
+        self.warnings.append(str(text))
+        say(f"Warning: {text}")
+
+    def advance(self, stage: str, share: float) -> None:
+        """Moves the progress bar."""
+        self.bar(stage, share)
+
+
 @contextmanager
-def bar(quiet: bool) -> Iterator[Advance]:
-    """It also shows the searches and downloads that happen meanwhile."""
-    with _bar(quiet) as advance, watched_by(Watcher((lambda text: None) if quiet else say, advance)):
-        yield advance
+def shown(quiet: bool) -> Iterator[Terminal]:
+    """Shows the notes, warnings and progress of the block."""
+    with _bar(quiet) as bar, listening(terminal := Terminal(quiet, bar)):
+        yield terminal
 
 
 @contextmanager

@@ -54,9 +54,9 @@ def command(configs: tuple[str, ...], quick: bool, verify: bool, record: bool, *
 
     Each writes tables, figures and an HTML report. After an interruption, the same command resumes.
     """
+    from hnn_cli.commands.run import available_cores
     from hnn_cli.experiments import run, spec
     from hnn_cli.experiments.subjects import Inputs
-    from hnn_cli.pipeline.run import available_cores
 
     if verify and record:
         raise InputError("--record replaces the figures that --verify checks: give one of them")
@@ -96,7 +96,7 @@ def _progress(quiet: bool) -> Iterator[Callable[[int, int], None]]:
     def show(done: int, total: int) -> None:
         nonlocal last_line
         text, now = f"{done} of {total} trials done", time.monotonic()
-        advance(text, done / max(total, 1))
+        terminal.advance(text, done / max(total, 1))
         if last_line is None:
             last_line = now
             if done and not quiet:
@@ -105,12 +105,12 @@ def _progress(quiet: bool) -> Iterator[Callable[[int, int], None]]:
             last_line = now
             progress.say(text)
 
-    with progress.bar(quiet) as advance:
+    with progress.shown(quiet) as terminal:
         yield show
 
 
 def _print(results: Sequence["Reproduction"], folder: str | None, as_json: bool) -> None:
-    from hnn_cli.report import json_text
+    from hnn_cli.commands.report import json_text
 
     if not as_json:
         click.echo("\n".join(sheet.to_text() for each in results for sheet in each.findings.sheets), nl=False)

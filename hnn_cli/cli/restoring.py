@@ -1,7 +1,7 @@
 """What inpaint, decloud and denoise share: from flags to a request, and from the results to the terminal."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,41 +9,21 @@ import click
 
 from hnn_cli.cli import progress
 from hnn_cli.cli.main import report_error
-from hnn_cli.errors import HnnWarning
+from hnn_cli.commands.batch import Batch, run_all
+from hnn_cli.commands.report import Table, json_text, summary
+from hnn_cli.commands.request import Extras, Request
 from hnn_cli.options.config import load_config
 from hnn_cli.options.settings import TASKS, Task
-from hnn_cli.pipeline.batch import Batch, Listener, run_all
-from hnn_cli.pipeline.request import Extras, Request
-from hnn_cli.report import Table, json_text, summary
 
 _FEW_BANDS = 16
 """Up to this many, a table by band is short enough to show unasked."""
 
 
-@dataclass
-class _Terminal(Listener):
-    quiet: bool
-    bar: progress.Advance
-    warnings: list[str] = field(default_factory=list)
-
-    def note(self, text: str) -> None:
-        if not self.quiet:
-            progress.say(text)
-
-    def warn(self, text: str, kind: type[HnnWarning] = HnnWarning) -> None:
-        self.warnings.append(text)
-        progress.say(f"Warning: {text}")
-
-    def advance(self, stage: str, share: float) -> None:
-        self.bar(stage, share)
-
-
 def restore(task: Task, inputs: Sequence[str], flags: dict[str, Any]) -> None:
     request, quiet = _request(task, flags), flags["quiet"]
     by: summary.By = flags["by"] or ("date" if TASKS[task].series else None)
-    with progress.bar(quiet) as advance:
-        terminal = _Terminal(quiet, advance)
-        batch = run_all(inputs, request, terminal, flags["metrics_file"], by)
+    with progress.shown(quiet) as terminal:
+        batch = run_all(inputs, request, flags["metrics_file"], by)
     if flags["as_json"]:
         click.echo(json_text(_record(batch, terminal.warnings)))
     else:

@@ -37,12 +37,12 @@ def command(
     """
     from dataclasses import asdict
 
-    from hnn_cli.pipeline.simulation import simulate_noise
-    from hnn_cli.report import json_text
+    from hnn_cli.commands.report import json_text
+    from hnn_cli.commands.simulation import simulate_noise
 
     settings = load_config(config, flags, "simulate-noise")
-    with streamed.running(settings, quiet) as advance:
-        run = simulate_noise(source, output, settings, overwrite, advance)
+    with streamed.running(settings, quiet):
+        run = simulate_noise(source, output, settings, overwrite)
     if as_json:
         click.echo(json_text(asdict(run)))
     if not quiet:

@@ -8,9 +8,9 @@ from hnn_cli.options.config import Config
 
 
 @contextmanager
-def running(settings: Config, quiet: bool) -> Iterator[progress.Advance]:
+def running(settings: Config, quiet: bool) -> Iterator[None]:
     """Applies the limits on threads and memory, and shows a progress bar."""
-    from hnn_cli.pipeline.memory import limited
+    from hnn_cli.commands.memory import limited
 
-    with limited(settings), progress.bar(quiet) as advance:
-        yield advance
+    with limited(settings), progress.shown(quiet):
+        yield

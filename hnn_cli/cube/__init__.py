@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
+from affine import Affine
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,8 @@ class Band:
 class Grid:
     crs: str | None = None
     """As WKT."""
-    transform: tuple[float, ...] | None = None
-    """(a, b, c, d, e, f), with x = a·col + b·row + c and y = d·col + e·row + f at pixel corners."""
+    transform: Affine | None = None
+    """From (col, row) to (x, y), at pixel corners."""
     gcps: tuple[tuple[float, ...], ...] = ()
     """Each is (row, col, x, y, z)."""
     gcp_crs: str | None = None

@@ -7,6 +7,7 @@ import numpy as np
 
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.errors import InputError
+from hnn_cli.messages import Message
 
 CUBE_AXES = "yxbt"
 _CACHED_BYTES = 256 << 10
@@ -29,8 +30,11 @@ def parse_axes(text: str) -> str:
     axes = text.lower().replace(",", "").replace(" ", "")
     if not {"y", "x"} <= set(axes) <= set(CUBE_AXES) or len(set(axes)) < len(axes):
         raise InputError(
-            f"--axes {text} is not an axis order. Use y (rows), x (cols) and, if there, b (bands) and "
-            "t (dates), each once and in stored order, such as yxb or tbyx."
+            Message(
+                "{axes} is not an axis order. Use y (rows), x (cols) and, if there, b (bands) and "
+                "t (dates), each once and in stored order, such as yxb or tbyx.",
+                axes=text,
+            )
         )
     return axes
 
@@ -38,14 +42,24 @@ def parse_axes(text: str) -> str:
 def check_axes(path: Path, axes: str, shape: Sequence[int]) -> str:
     if len(axes) != len(shape):
         raise InputError(
-            f"--axes {axes} names {len(axes)} axes, but the array in {path} is {describe_shape(shape)}. "
-            "Give one letter for each axis."
+            Message(
+                "{axes} names {} axes, but the array in {} is {}. Give one letter for each axis.",
+                len(axes),
+                path,
+                describe_shape(shape),
+                axes=axes,
+            )
         )
     return axes
 
 
 def describe_shape(shape: Sequence[int]) -> str:
     return " × ".join(map(str, shape))
+
+
+def size_text(shape: Sequence[int]) -> str:
+    """Returns a cube's shape as 8×8×4, with the dates only if there are several."""
+    return "×".join(map(str, shape if shape[3] > 1 else shape[:3]))
 
 
 def cube_shape(stored: Sequence[int], axes: str) -> tuple[int, ...]:

@@ -1,13 +1,19 @@
 """Sources that read from an array or from other sources."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
+from affine import Affine
 
 from hnn_cli.cube import Band, Block, CubeInfo, Source, Window
 from hnn_cli.cube.values import find_missing
+from hnn_cli.cube.windows import blocks
+
+_PIECE_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -75,5 +81,90 @@ class Picked(View):
         )
 
 
+@dataclass(frozen=True)
+class Cropped(View):
+    """A window of a source, with some of its bands and dates."""
+
+    window: Window
+    bands: tuple[int, ...]
+    steps: tuple[int, ...]
+    info: CubeInfo
+    read_dates: Callable[[Window, slice], Block] | None = None
+    """Reads a span of the source's dates, if that can be cheaper than reading all."""
+
+    @classmethod
+    def under(
+        cls,
+        stack: Picked,
+        window: Window,
+        steps: Sequence[int],
+        read_dates: Callable[[Window, slice], Block] | None,
+    ) -> tuple["Cropped", Picked]:
+        """Returns the least crop of its source that holds a window and some dates of `stack`, and those."""
+        source, layers = stack.source, stack.layers[:, list(steps)]
+        (bands, band_ranks), (dates, date_ranks) = (
+            np.unique(part, return_inverse=True) for part in np.divmod(layers, len(source.info.dates))
+        )
+        info = replace(
+            cropped_info(source.info, window, dates), bands=tuple(source.info.bands[b] for b in bands)
+        )
+        crop = cls(source, window, tuple(bands.tolist()), tuple(dates.tolist()), info, read_dates)
+        layers = (band_ranks * len(dates) + date_ranks).reshape(layers.shape)
+        return crop, Picked(crop, layers, cropped_info(stack.info, window, steps))
+
+    def read(self, window: Window) -> Block:
+        """Reads a window of the crop."""
+        window = replace(window, top=window.top + self.window.top, left=window.left + self.window.left)
+        if self.info.shape[2:] == self.source.info.shape[2:]:
+            return self.source.read(window)
+        shape, first = (
+            (window.rows, window.cols, *self.info.shape[2:]),
+            self.steps[0] if self.read_dates else 0,
+        )
+        values, missing = np.empty(shape, self.info.dtype), np.empty(shape, bool)
+        # Most sources give all their dates at once, so a few dates of a long series are read in pieces.
+        for piece in blocks(*shape[:2], max(1, _PIECE_ENTRIES // math.prod(self.source.info.shape[2:]))):
+            place = replace(piece, top=piece.top + window.top, left=piece.left + window.left)
+            span = slice(first, self.steps[-1] + 1)
+            block = self.read_dates(place, span) if self.read_dates else self.source.read(place)
+            for whole, part in (values, block.values), (missing, block.missing):
+                whole[piece.slices] = part.take(self.bands, 2).take(np.subtract(self.steps, first), 3)
+        return Block(values, missing)
+
+
+def cropped_info(info: CubeInfo, window: Window, steps: Iterable[int] | None = None) -> CubeInfo:
+    """Describes a window of a cube with its georeferencing, and with only some of its dates if given."""
+    info = info if steps is None else replace(info, dates=tuple(info.dates[step] for step in steps))
+    if window == info.whole:
+        return info
+    grid, top, left = info.grid, window.top, window.left
+    if grid.transform:
+        a, b, c, d, e, f = grid.transform[:6]
+        grid = replace(grid, transform=Affine(a, b, c + a * left + b * top, d, e, f + d * left + e * top))
+    if rpcs := grid.rpcs:
+        rpcs = {**rpcs, "line_off": rpcs["line_off"] - top, "samp_off": rpcs["samp_off"] - left}
+    gcps = tuple((row - top, col - left, *place) for row, col, *place in grid.gcps)
+    return replace(info, rows=window.rows, cols=window.cols, grid=replace(grid, gcps=gcps, rpcs=rpcs))
+
+
 def folded(cube: np.ndarray) -> np.ndarray:
     return cube.reshape(*cube.shape[:2], -1)
+
+
+_ENTRIES = 2**18
+_MOST_FILES = 8
+
+T = TypeVar("T")
+
+
+def spread(items: Sequence[T]) -> list[T]:
+    """A few, from the first to the last."""
+    return [items[index] for index in np.linspace(0, len(items) - 1, min(len(items), _MOST_FILES), dtype=int)]
+
+
+def middle_sample(source: Source, keep_zeros: bool = False) -> np.ndarray:
+    """The values around the middle that are not missing. With `keep_zeros`, a nodata of 0 is ignored."""
+    info = source.info
+    reach = max(16, math.isqrt(_ENTRIES // math.prod(info.shape[2:])) // 2)
+    block = source.read(Window(info.rows // 2, info.cols // 2, 1, 1).grown(reach, info.whole))
+    return block.values[~block.missing | (keep_zeros & (block.values == 0))]

@@ -1,20 +1,20 @@
 """Results of other programs, which join the tables as FOLDER/METHOD/NAME.SUFFIX."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from hnn_cli import io
+from hnn_cli import formats
 from hnn_cli.cube import Source
-from hnn_cli.cube.labels import size_text
+from hnn_cli.cube.axes import size_text
 from hnn_cli.cube.values import to_float
-from hnn_cli.errors import HnnWarning, InputError
+from hnn_cli.errors import InputError
 from hnn_cli.experiments.problems import Problem
 from hnn_cli.experiments.sheets import DEGRADED
 from hnn_cli.experiments.spec import COLUMNS
+from hnn_cli.messages import warn
 
 _TAKEN = {*COLUMNS, DEGRADED, "clean", "row", "metric", "source", "stand_in"}
 _LEAST_ERROR = 0.25
@@ -44,7 +44,9 @@ def find_external(folder: Path, problems: Sequence[Problem], variables: Sequence
     """Each of `variables` is METHOD=NAME, or a NAME for all other methods."""
     if not folder.is_dir():
         raise InputError(f"--external {folder} is not a folder: give one that has a folder for each method")
-    files = [path for path in sorted(folder.glob("*/*")) if path.name[0] != "." and io.is_cube_file(path)]
+    files = [
+        path for path in sorted(folder.glob("*/*")) if path.name[0] != "." and formats.is_cube_file(path)
+    ]
     named = _by_method(variables, {path.parent.name for path in files})
     found: External = {}
     for path in files:
@@ -61,10 +63,10 @@ def find_external(folder: Path, problems: Sequence[Problem], variables: Sequence
     _require_every_repeat(folder, problems, found)
     used = {method for methods in found.values() for method in methods}
     for method in sorted({path.parent.name for path in files} - used):
-        warnings.warn(f"no file in {folder / method} is named after an input of this run", HnnWarning, 2)
+        warn(f"no file in {folder / method} is named after an input of this run")
     for doubt in dict.fromkeys(rival.doubt for rivals in found.values() for rival in rivals.values()):
         if doubt:
-            warnings.warn(doubt, HnnWarning, 2)
+            warn(doubt)
     return found
 
 
@@ -92,9 +94,11 @@ def _open(path: Path, problem: Problem, variable: str | None) -> Rival:
     method = path.parent.name
     if method.casefold() in _TAKEN:
         raise InputError(f"the name of {path.parent} is taken by one of hnn's own columns: rename the folder")
-    stored = io.list_variables(path)
+    stored = formats.list_variables(path)
     try:
-        source = io.open_cube(path, (variable or ("cube" if "cube" in stored else None)) if stored else None)
+        source = formats.open_cube(
+            path, (variable or ("cube" if "cube" in stored else None)) if stored else None
+        )
     except InputError as error:
         raise InputError(str(error).replace("--var", "--external-var")) from None
     if source.info.shape != problem.clean.shape:

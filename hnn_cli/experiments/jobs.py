@@ -22,9 +22,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from hnn_cli.commands.memory import total_memory
 from hnn_cli.errors import HnnError, InputError
-from hnn_cli.io import Outputs
-from hnn_cli.pipeline.memory import total_memory
+from hnn_cli.formats import Outputs
 from hnn_cli.version import __version__
 
 

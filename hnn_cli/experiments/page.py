@@ -7,9 +7,9 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
 
-from hnn_cli.core.backend import available_cores
 from hnn_cli.experiments.sheets import html_text
 from hnn_cli.experiments.study import Study, StudyFindings
+from hnn_cli.solvers.backend import available_cores
 from hnn_cli.version import __version__
 
 _STYLE = """

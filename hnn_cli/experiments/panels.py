@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy.ndimage import uniform_filter
 
+from hnn_cli.commands.report.preview import Stretch, false_colour_bands
 from hnn_cli.cube import Window
 from hnn_cli.experiments.jobs import Measurement
 from hnn_cli.experiments.plots import Plot, finish, literal
 from hnn_cli.experiments.problems import Problem
 from hnn_cli.experiments.published import PAPER_CUBES
 from hnn_cli.experiments.sheets import DEGRADED
-from hnn_cli.report.preview import Stretch, false_colour_bands
 
 _PAPER_DATE = 4
 _MOST_COLUMNS = 5

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
+from hnn_cli.commands.report import printable
 from hnn_cli.experiments.sheets import DEGRADED, MEASURED, Metric, ResultSheet
-from hnn_cli.report import printable
 
 History = Mapping[int, Mapping[str, float]]
 """The scores of a solver, by iteration."""

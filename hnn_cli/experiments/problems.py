@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from hnn_cli import io
+from hnn_cli import formats
 from hnn_cli.cube import Block, CubeInfo
-from hnn_cli.degrade.gaps import draw_gaps
-from hnn_cli.degrade.noise import add_noise
 from hnn_cli.errors import InputError
 from hnn_cli.experiments.spec import Experiment, NamedNoise
 from hnn_cli.experiments.subjects import Inputs, Subject, load_subjects, synthetic_clouds
 from hnn_cli.options.settings import Task
 from hnn_cli.options.simulations import GapSpec
+from hnn_cli.scoring.gaps import draw_gaps
+from hnn_cli.scoring.noise import add_noise
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,10 @@ class Problem:
             masks = masks[..., np.random.default_rng(seed).permutation(masks.shape[3])]
         return np.where(masks[..., : clean.shape[3]], np.nan, clean)
 
-    def export(self, outputs: io.Outputs, path: Path) -> None:
+    def export(self, outputs: formats.Outputs, path: Path) -> None:
         values = self.degraded()
         info = replace(self.info, dtype=values.dtype, nodata=None, variable="cube")
-        with io.create_cube(outputs, path, info) as sink:
+        with formats.create_cube(outputs, path, info) as sink:
             sink.write(info.whole, Block(values, np.isnan(values)))
 
     def _spelt(self, **patterns: str) -> str:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
 
+from hnn_cli.commands.report import Column, Table
 from hnn_cli.errors import InputError
 from hnn_cli.experiments.sheets import MEASURED, ResultSheet
 from hnn_cli.experiments.spec import Experiment
-from hnn_cli.io import spreadsheet
+from hnn_cli.formats import spreadsheet
 from hnn_cli.options import values
-from hnn_cli.report import Column, Table
 
 _PLACE = ("table", "row", "metric", "column")
 _COLUMNS = (*_PLACE, "value", "tolerance")

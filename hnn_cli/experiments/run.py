@@ -15,7 +15,7 @@ from hnn_cli.experiments.studies.phase import PhaseTransition
 from hnn_cli.experiments.studies.subbands import Subbands
 from hnn_cli.experiments.study import Study, StudyFindings
 from hnn_cli.experiments.subjects import Inputs
-from hnn_cli.io import Outputs
+from hnn_cli.formats import Outputs
 
 STUDIES: dict[str, type[Study]] = {
     "comparison": Comparison,

@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from hnn_cli.report import Column, Table, printable
-from hnn_cli.report.table import markdown_text
+from hnn_cli.commands.report import Column, Table, printable
+from hnn_cli.commands.report.table import markdown_text
 
 DEGRADED = "degraded"
 """The column of the degraded input. It takes no part in the ranking."""

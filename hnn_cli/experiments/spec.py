@@ -1,25 +1,24 @@
 """What an experiment's config says."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
 from pathlib import Path
 from typing import Any
 
-from hnn_cli.core.baselines_penalties import build_penalty
-from hnn_cli.core.hnn import default_sparse_weight
-from hnn_cli.errors import HnnWarning, InputError
-from hnn_cli.io import is_cube_file
+from hnn_cli.errors import InputError
+from hnn_cli.formats import is_cube_file
+from hnn_cli.messages import warn
 from hnn_cli.options import values
 from hnn_cli.options.config import noise_spec
-from hnn_cli.options.resources import CONFIGS
+from hnn_cli.options.resources import CONFIGS, find_config
 from hnn_cli.options.settings import BASELINES, METHODS, SolverSettings, Task
-from hnn_cli.options.shipped import find_config
 from hnn_cli.options.simulations import CASES, NoiseSpec
 from hnn_cli.options.table import KEYS
 from hnn_cli.options.yaml_file import load_yaml
+from hnn_cli.solvers.baselines import build_penalty
+from hnn_cli.solvers.hnn import default_sparse_weight
 
 ALIASES: Mapping[str, tuple[str, str | None]] = {"hnn": ("hnn", None), "hnn-fast": ("hnn", "fast")}
 """The method and solver of each column that is not simply a `--method`. None is the config's solver."""
@@ -182,7 +181,7 @@ def load_experiments(names: Sequence[str], quick: bool, flags: Mapping[str, Any]
     read = {key for each in experiments for key in _keys_read(each.kind, _rows(each))}
     for key, value in flags.items():
         if value is not None and key not in read:
-            warnings.warn(f"{_flag(key)} changes nothing: no experiment here takes it", HnnWarning, 2)
+            warn(f"{_flag(key)} changes nothing: no experiment here takes it")
     return experiments
 
 

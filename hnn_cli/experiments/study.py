@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from hnn_cli.commands.report import Table
 from hnn_cli.experiments.external import External
 from hnn_cli.experiments.jobs import Job, Measurement
 from hnn_cli.experiments.plots import Plot
@@ -11,7 +12,6 @@ from hnn_cli.experiments.problems import Problem
 from hnn_cli.experiments.sheets import ResultSheet
 from hnn_cli.experiments.spec import Experiment
 from hnn_cli.experiments.subjects import Inputs, Subject
-from hnn_cli.report import Table
 
 Measurements = Mapping[Job, Measurement]
 

@@ -1,24 +1,25 @@
 """Finds and loads the clean cubes of an experiment: the paper's where they are there, or stand-ins."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from hnn_cli import io
+from hnn_cli import formats
+from hnn_cli.commands.memory import total_memory
 from hnn_cli.cube import CubeInfo, Source, Window
-from hnn_cli.cube.labels import size_text
+from hnn_cli.cube.axes import size_text
 from hnn_cli.cube.values import to_float
-from hnn_cli.degrade.gaps import draw_gaps
 from hnn_cli.errors import InputError
 from hnn_cli.experiments.published import CLOUD_MASKS, PAPER_CUBES
 from hnn_cli.experiments.spec import Experiment
-from hnn_cli.io.catalog.masks import open_masks
+from hnn_cli.inputs.masks import open_masks
+from hnn_cli.messages import Held, listening
 from hnn_cli.options.resources import SAMPLES
 from hnn_cli.options.simulations import GapSpec
-from hnn_cli.pipeline.memory import total_memory
+from hnn_cli.scoring.gaps import draw_gaps
 
 _SYNTHETIC_CLOUDS = GapSpec(kept=0.7, kind="clouds")
 _STRIP_ENTRIES = 2**24
@@ -65,7 +66,9 @@ def load_subjects(experiment: Experiment, inputs: Inputs, series: bool) -> list[
     """The series of an experiment's clouds, or the cubes of its other degradations."""
     sources = _given(inputs, series) or list(_configured(experiment, inputs, series))
     sample = SAMPLES / ("sentinel2_clear.nc" if series else "indian_pines.tif")
-    subjects = [_load(source, experiment, inputs, series) for source in sources or [io.open_cube(sample)]]
+    subjects = [
+        _load(source, experiment, inputs, series) for source in sources or [formats.open_cube(sample)]
+    ]
     names = [subject.name for subject in subjects]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two cubes are called {twice[0]}, and so would their tables be: rename one")
@@ -80,9 +83,9 @@ def _one_date(source: Source) -> InputError:
     return InputError(f"{source.paths[0]} has one date, but clouds need a series: check --axes")
 
 
-def _given(inputs: Inputs, series: bool) -> list[Source]:
+def _given(inputs: Inputs, series: bool) -> Sequence[Source]:
     """A series also serves for noise and random gaps, if no cube of one date is given."""
-    sources = [io.open_cube(path, inputs.variable, inputs.axes) for path in inputs.cubes]
+    sources = [formats.open_cube(path, inputs.variable, inputs.axes) for path in inputs.cubes]
     suited = [source for source in sources if _is_series(source.info) == series]
     return suited if suited or series else sources
 
@@ -90,13 +93,13 @@ def _given(inputs: Inputs, series: bool) -> list[Source]:
 def _configured(experiment: Experiment, inputs: Inputs, series: bool) -> Iterator[Source]:
     for name in experiment.cubes:
         if name not in PAPER_CUBES:
-            source = io.open_cube(experiment.path.parent / name, inputs.variable, inputs.axes)
+            source = formats.open_cube(experiment.path.parent / name, inputs.variable, inputs.axes)
             if _is_series(source.info) == series or not experiment.dates:
                 yield source
             elif series and not (experiment.noise or experiment.rates):
                 raise _one_date(source)
         elif (PAPER_CUBES[name].shape[3] > 1) == series and (path := _dropped_in(name, experiment, inputs)):
-            yield io.open_cube(path, inputs.variable, inputs.axes)
+            yield formats.open_cube(path, inputs.variable, inputs.axes)
 
 
 def _dropped_in(name: str, experiment: Experiment, inputs: Inputs) -> Path | None:
@@ -106,7 +109,7 @@ def _dropped_in(name: str, experiment: Experiment, inputs: Inputs) -> Path | Non
         raise InputError(f"--data {inputs.data} is not a folder: give the one that holds the paper's cubes")
     for folder in [Path(inputs.data)] if inputs.data else usual:
         files = sorted(path for path in folder.glob("*") if path.stem.casefold() == name)
-        found = [path for path in files if io.is_cube_file(path)]
+        found = [path for path in files if formats.is_cube_file(path)]
         if len(found) > 1:
             raise InputError(f"{found[0]} and {found[1]} could both be {name}: keep one there")
         if found:
@@ -162,7 +165,8 @@ def _masks(experiment: Experiment, inputs: Inputs, info: CubeInfo) -> tuple[np.n
     patterns = experiment.clouds or ((str(dropped),) if dropped else ())
     if not patterns:
         return None, "synthetic, not the paper's"
-    cloudy = open_masks(patterns, info, resample=True).read(info.whole).cloud
+    with listening(Held()):
+        cloudy = open_masks(patterns, info).read(info.whole).cloud
     return np.broadcast_to(cloudy, (*cloudy.shape[:3], len(info.dates))), "from " + ", ".join(
         Path(pattern).name for pattern in patterns
     )

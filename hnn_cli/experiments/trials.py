@@ -8,21 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hnn_cli.core.result import OnStep, Step, ignore_step
 from hnn_cli.cube import Band, CubeInfo, Source
-from hnn_cli.cube.tiling import Tiling
 from hnn_cli.cube.values import to_float
 from hnn_cli.cube.views import ArraySource
+from hnn_cli.cube.windows import Tiling
+from hnn_cli.engine import engine, restore
+from hnn_cli.engine.goal import Goal
 from hnn_cli.experiments.jobs import Job, Measurement
 from hnn_cli.experiments.panels import picture
 from hnn_cli.experiments.problems import Problem
-from hnn_cli.metrics import score
+from hnn_cli.masking.feed import Feed
+from hnn_cli.masking.scene import Scene
+from hnn_cli.messages import Held, listening
 from hnn_cli.options.config import Config
 from hnn_cli.options.settings import SolverSettings, Task
-from hnn_cli.restoration import engine, restore
-from hnn_cli.restoration.goal import Goal, Listener
-from hnn_cli.scene.feed import Feed
-from hnn_cli.scene.scene import Scene
+from hnn_cli.scoring.metrics import score
+from hnn_cli.solvers.problem import OnStep, Step, ignore_step
 
 
 class Solved(NamedTuple):
@@ -36,7 +37,6 @@ def solve(
     settings: SolverSettings,
     info: CubeInfo | None = None,
     on_step: OnStep = ignore_step,
-    listener: Listener | None = None,
 ) -> Solved:
     """By the engine of the restoring commands, from the degraded cube alone."""
     rows, cols, bands, dates = degraded.shape
@@ -50,9 +50,9 @@ def solve(
     def report(step: Step) -> None:
         on_step(replace(step, estimate=lambda: np.where(kept, degraded, step.estimate())))
 
-    runner = engine.Runner(listener or Listener(), report)
     feed = Feed(Scene(source, goal.config.scene))
-    result = engine.restore(feed, goal, Tiling(rows, cols, max(rows, cols)), runner)
+    with listening(Held()):  # A trial is not to warn.
+        result = engine.restore(feed, goal, Tiling(rows, cols, max(rows, cols)), engine.Runner(report))
     return Solved(result.piece(source.info.whole).floats, result.account.converged)
 
 

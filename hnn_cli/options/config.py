@@ -1,16 +1,16 @@
 """The checked settings of a run, from a YAML file and from flags, which win. Free of NumPy."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from hnn_cli.errors import HnnWarning, InputError
+from hnn_cli.errors import InputError
+from hnn_cli.messages import Message, warn
 from hnn_cli.options import values
+from hnn_cli.options.resources import find_config
 from hnn_cli.options.scene import SceneOptions
 from hnn_cli.options.settings import TASKS, SolverSettings
-from hnn_cli.options.shipped import find_config
 from hnn_cli.options.simulations import CASES, GapSpec, NoiseSpec
 from hnn_cli.options.table import KEYS, OPTIONS, options_of
 from hnn_cli.options.timeseries import SeriesOptions
@@ -63,7 +63,7 @@ def load_config(name: str | None, flags: Mapping[str, Any], command: str) -> Con
     replaced = set().union(*(_REPLACED_BY_FLAG.get(key, ()) for key in given))
     settings = {key: value for key, value in stored.items() if key not in replaced} | given
     if unread := [key for key in stored if key in settings and not _is_read(key, command, settings)]:
-        warnings.warn(f"{path}: {', '.join(unread)} changes nothing in this hnn {command}", HnnWarning, 2)
+        warn(f"{path}: {', '.join(unread)} changes nothing in this hnn {command}")
         settings = {key: value for key, value in settings.items() if key not in unread}
     return replace(config_of(settings), path=path)
 
@@ -84,10 +84,10 @@ def solver_settings(settings: Mapping[str, Any]) -> SolverSettings:
     """From checked keys. Only the paper's model has two solvers, so naming one chooses that method."""
     chosen = _fields_of(SolverSettings, settings)
     if chosen.get("stripes_only") and chosen.get("strength"):
-        raise InputError("--stripes-only is a strength of 0: give it or --strength, not both")
+        raise InputError(Message("{stripes_only} is a strength of 0: give it or {strength}, not both"))
     if chosen.get("stripes_only") and chosen.get("keep_stripes"):
         raise InputError(
-            "--stripes-only removes the stripes and --keep-stripes keeps them: give one of the two"
+            Message("{stripes_only} removes the stripes and {keep_stripes} keeps them: give one of the two")
         )
     if "solver" in chosen:
         chosen.setdefault("method", "hnn")

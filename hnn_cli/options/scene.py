@@ -3,10 +3,15 @@
 from dataclasses import dataclass
 
 from hnn_cli.errors import InputError
-from hnn_cli.options.providers import QA_RULES
+from hnn_cli.messages import Message
 
+QA_PRESETS = (
+    "landsat-c2", "landsat-c1-bqa", "landsat-c1-pixel-qa", "s2-scl", "s2-qa60", "s2-msk-classi", "hls-fmask",
+    "theia-clm", "planet-udm2",
+)  # fmt: skip
+"""`sensors.providers.QA_RULES` defines each."""
 NO_QA = "none"
-QA_CHOICES = (*QA_RULES, NO_QA)
+QA_CHOICES = (*QA_PRESETS, NO_QA)
 MOST_DILATION = 200
 
 
@@ -49,13 +54,18 @@ class SceneOptions:
     def __post_init__(self) -> None:
         if not all(0 <= bit < 64 for bit in self.qa_bits):
             raise InputError(
-                "--qa-bits takes the numbers of bits, from 0 to 63. For whole values use --qa-classes."
+                Message(
+                    "{qa_bits} takes the numbers of bits, from 0 to 63. For whole values use {qa_classes}."
+                )
             )
         if self.invert_mask and self.wants_quality:
             raise InputError(
-                "--invert-mask is for plain masks. For a quality band, list what to hide with --qa-classes."
+                Message(
+                    "{invert_mask} is for plain masks. For a quality band, list what to hide with "
+                    "{qa_classes}."
+                )
             )
 
     @property
     def wants_quality(self) -> bool:
-        return self.qa in QA_RULES or bool(self.qa_bits or self.qa_classes)
+        return self.qa in QA_PRESETS or bool(self.qa_bits or self.qa_classes)

@@ -41,7 +41,7 @@ class Memory:
 @dataclass(frozen=True)
 class Method:
     solver: str
-    """The function, counted from `hnn_cli.core`, that takes a `SolveRequest` and gives a `SolveResult`."""
+    """The function, counted from `hnn_cli.solvers`, that takes a `SolveRequest` and gives a `SolveResult`."""
     options: tuple[str, ...]
     """Those of `TUNING` that it uses."""
     memory: Mapping[str, Memory]

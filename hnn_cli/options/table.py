@@ -8,8 +8,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
 from hnn_cli.options import timeseries, values
-from hnn_cli.options.providers import QA_RULES
-from hnn_cli.options.scene import MOST_DILATION, QA_CHOICES
+from hnn_cli.options.scene import MOST_DILATION, QA_CHOICES, QA_PRESETS
 from hnn_cli.options.settings import METHODS, MOST_STRENGTH, SOLVERS, TASKS, SolverSettings
 from hnn_cli.options.simulations import CASES, GAP_KINDS, NOISE_KEYS
 from hnn_cli.options.values import comma_separated, integer, list_of, one_of, positive, switch, text
@@ -80,11 +79,11 @@ OPTIONS = (
            in_python=True),
     Option("at", _NEW_DATES, comma_separated(timeseries.moment), "DATE,DATE", "Estimate these dates.",
            adds_up=True, in_python=True),
-    Option("index", _NEW_DATES, comma_separated(one_of(*timeseries.INDICES)), "NAME,NAME",
-           f"Write these in place of the bands: {', '.join(timeseries.INDICES)}.",
+    Option("index", _NEW_DATES, comma_separated(one_of(*timeseries.INDEX_NAMES)), "NAME,NAME",
+           f"Write these in place of the bands: {', '.join(timeseries.INDEX_NAMES)}.",
            adds_up=True, in_python=True),
     Option("index_bands", _NEW_DATES, timeseries.band_choices, "red=N,nir=N",
-           f"Which bands are {', '.join(timeseries.INDEX_BANDS)}, where the input does not say.",
+           f"Which bands are {', '.join(timeseries.INDEX_BAND_NAMES)}, where the input does not say.",
            adds_up=True, in_python=True),
     Option("reflectance", _NEW_DATES, timeseries.scaling, "SCALE[,OFFSET]",
            "Reflectance is stored × SCALE + OFFSET.  [default: by the metadata]", in_python=True),
@@ -116,7 +115,7 @@ OPTIONS = (
            field="mask_variable"),
     Option("invert_mask", _MASKED, switch, "", "The mask is nonzero where data is good.", in_python=True),
     Option("qa", _MASKED, one_of(*QA_CHOICES), "PRESET",
-           f"The masks are quality bands: {', '.join(QA_RULES)}. 'none' ignores those in the input.",
+           f"The masks are quality bands: {', '.join(QA_PRESETS)}. 'none' ignores those in the input.",
            in_python=True),
     Option("qa_bits", _MASKED, comma_separated(integer(0)), "N,N",
            "Hide pixels with any of these bits set; 0 is the lowest.", adds_up=True, in_python=True),
@@ -142,7 +141,7 @@ OPTIONS = (
     Option("method", _RESTORE, one_of(*METHODS), "NAME",
            f"{', '.join(METHODS)}.  [default: {SolverSettings.method}]", in_python=True),
     Option("solver", _RESTORE, one_of(*SOLVERS), "|".join(SOLVERS),
-           "Solver of --method hnn.  [default: fast]", in_python=True),
+           "Solver of the method hnn.  [default: fast]", in_python=True),
     Option("lambda", ("denoise",), positive, "WEIGHT",
            "Weight of the sparse noise in robust PCA.  [default: by size]",
            field="sparse_weight", in_python=True),
@@ -162,7 +161,7 @@ OPTIONS = (
     Option("scale", _RESTORE, switch, "", "Scale each band to [0, 1] first.  [default: scale]",
            negatable=True, in_python=True),
     Option("device", _RESTORE, lambda value: text(value).lower(), "NAME",
-           "cpu, or cuda[:N] with hnn-cli[gpu].  [default: cpu]", in_python=True),
+           "cpu, or cuda[:N] with PyTorch installed.  [default: cpu]", in_python=True),
     Option("threads", _ALL, integer(1), "N", "Threads to compute on.  [default: every core]", in_python=True),
 
     # What else to write

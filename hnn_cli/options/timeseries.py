@@ -1,49 +1,16 @@
 """What `hnn timeseries` is asked for: its dates, and the table of spectral indices. Free of NumPy."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 from hnn_cli.options import values
 
-
-class Index(NamedTuple):
-    bands: tuple[str, ...]
-    """Keys of `INDEX_BANDS`, in the order of the formula's arguments."""
-    formula: Callable[..., Any]
-    """Of reflectances."""
-    is_ratio: bool = True
-    """Whether a common scale cancels, so that stored values with no offset will do."""
-
-
-def _normalised_difference(one: Any, other: Any) -> Any:
-    return (one - other) / (one + other)
-
-
-def _evi(nir: Any, red: Any, blue: Any) -> Any:
-    """With the coefficients of MODIS (Huete et al. 2002)."""
-    return 2.5 * (nir - red) / (nir + 6 * red - 7.5 * blue + 1)
-
-
-INDICES: Mapping[str, Index] = {
-    "ndvi": Index(("nir", "red"), _normalised_difference),
-    "evi": Index(("nir", "red", "blue"), _evi, is_ratio=False),
-    "ndwi": Index(("green", "nir"), _normalised_difference),
-    "ndmi": Index(("nir", "swir16"), _normalised_difference),
-    "nbr": Index(("nir", "swir22"), _normalised_difference),
-}
-INDEX_BANDS = {
-    "blue": (450, 515),
-    "green": (530, 590),
-    "red": (630, 690),
-    "nir": (790, 900),
-    "swir16": (1550, 1750),
-    "swir22": (2080, 2350),
-}
-"""The wavelengths in nm within which a band may stand for each."""
-
+INDEX_NAMES = ("ndvi", "evi", "ndwi", "ndmi", "nbr")
+INDEX_BAND_NAMES = ("blue", "green", "red", "nir", "swir16", "swir22")
+"""`sensors.indices` defines each of these two."""
 MONTH = "month"
 
 
@@ -55,7 +22,7 @@ class SeriesOptions:
     """In ISO form."""
     index: tuple[str, ...] = ()
     index_bands: tuple[str, ...] = ()
-    """Each is a key of `INDEX_BANDS`, "=", and a band's name or number."""
+    """Each is one of `INDEX_BAND_NAMES`, "=", and a band's name or number."""
     reflectance: tuple[float, ...] = ()
     """The scale and offset that turn stored values into reflectance."""
 
@@ -90,7 +57,7 @@ def _band_choice(value: Any) -> str:
     role, _, band = values.text(value).partition("=")
     if not band.strip():
         raise ValueError("give what a band is and its name or number, such as red=3")
-    return f"{values.one_of(*INDEX_BANDS)(role)}={band.strip()}"
+    return f"{values.one_of(*INDEX_BAND_NAMES)(role)}={band.strip()}"
 
 
 def scaling(value: Any) -> tuple[float, float]:

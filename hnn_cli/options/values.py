@@ -1,20 +1,24 @@
 """Parsers that serve flags and YAML alike. Each takes a value and raises ValueError with what it expects."""
 
+import calendar
 import difflib
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
+from datetime import date, datetime
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 from hnn_cli.errors import InputError
+from hnn_cli.messages import Message
 
 Parser = Callable[[Any], Any]
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "y": True, "1": True}
 _SWITCHES |= {"false": False, "no": False, "off": False, "n": False, "0": False}
 _LONGEST_QUOTE = 60
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def check_keys(given: Mapping[str, Any], parsers: Mapping[str, Parser], where: str = "") -> dict[str, Any]:
@@ -45,6 +49,14 @@ def parse(parser: Parser, value: Any, name: str) -> Any:
         raise InputError(f"{name}: {error}") from None
     except ValueError as error:
         raise InputError(f"{name} cannot be {_quote(value)}: {error}") from None
+
+
+def decoded(data: bytes) -> str:
+    """Returns the text of a file that a user saved, in Unicode or in Windows' Western code page."""
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0, language_threshold=1.0).best()
+    return "" if best is None else str(best)
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -190,3 +202,84 @@ def section(parsers: Mapping[str, Parser]) -> Parser:
 
 def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+_DAY = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?))?|(\d\d)(\d\d))?")
+
+
+class Period(NamedTuple):
+    """Whole days in UTC, both ends included. None leaves an end open."""
+
+    first: date | None
+    last: date | None
+
+    def holds(self, moment: datetime) -> bool:
+        return (self.first or date.min) <= moment.date() <= (self.last or date.max)
+
+
+class Box(NamedTuple):
+    """In degrees. One that crosses the antimeridian has its west greater than its east."""
+
+    west: float
+    south: float
+    east: float
+    north: float
+
+    def __str__(self) -> str:
+        return ",".join(f"{round(value, 4):.10g}" for value in self)
+
+    @property
+    def unwrapped(self) -> "Box":
+        """The same box, with an east beyond 180 if it crosses the antimeridian."""
+        return self._replace(east=self.east + 360 * (self.east < self.west))
+
+
+def parse_period(text: str) -> Period:
+    """A year or a month stands for all its days."""
+    first, dots, last = (part.strip() for part in text.partition(".."))
+    try:
+        period = Period(_days(first).first, _days(last if dots else first).last)
+    except ValueError:
+        period = Period(None, None)
+    if not any(period):
+        raise InputError(
+            Message(
+                "{period} is not a span of dates. "
+                "Write FIRST..LAST, such as 2024-03-01..2024-10-31; one end may be left out.",
+                period=text,
+            )
+        )
+    if period.first and period.last and period.first > period.last:
+        raise InputError(Message("{period} ends before it begins. Put the earlier date first.", period=text))
+    return period
+
+
+def parse_bbox(text: str) -> Box:
+    form = "Write WEST,SOUTH,EAST,NORTH in degrees, longitude first, such as 14.5,45.8,14.6,45.9."
+    try:
+        box = Box(*map(float, re.split(r"[,\s]+", text.strip("[]() "))))
+    except (TypeError, ValueError):
+        raise InputError(Message("{bbox} is not four numbers. {}", form, bbox=text)) from None
+    if not all(math.fabs(value) <= limit for value, limit in zip(box, (180, 90, 180, 90), strict=True)):
+        raise InputError(Message("{bbox} is out of range for longitudes and latitudes. {}", form, bbox=text))
+    if box.south >= box.north or box.west == box.east:
+        raise InputError(Message("{bbox} encloses nothing. {}", form, bbox=text))
+    if box.west > box.east and box.west - box.east < 180:
+        raise InputError(
+            Message("{bbox} has its west and east swapped, or spans most of the Earth. {}", form, bbox=text)
+        )
+    return box
+
+
+def _days(text: str) -> Period:
+    if not text:
+        return Period(None, None)
+    if not (match := _DAY.fullmatch(text)):
+        raise ValueError(text)
+    year, month, day = (*(int(part) for part in match.groups() if part), None, None)[:3]
+    assert year is not None
+    if month is None:
+        return Period(date(year, 1, 1), date(year, 12, 31))
+    if day is None:
+        return Period(date(year, month, 1), date(year, month, calendar.monthrange(year, month)[1]))
+    return Period(date(year, month, day), date(year, month, day))

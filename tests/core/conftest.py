@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from hnn_cli.engine import restore
+from hnn_cli.engine.prepare import Statistics
 from hnn_cli.options.settings import SolverSettings
-from hnn_cli.restoration import restore
-from hnn_cli.restoration.prepare import Statistics
 
 
 def _landscape(rows=48, cols=44, bands=24, dates=1, seed=0, change=0.0):

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from skimage.restoration import inpaint_biharmonic
 
-from hnn_cli.core.backend import Backend
-from hnn_cli.core.masks import is_scattered
-from hnn_cli.core.plus.fill.graph import Graph
-from hnn_cli.core.plus.fill.plate import Plate, cascade, spread_inward
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.fill.graph import Graph
+from hnn_cli.solvers.fill.plate import Plate, cascade, spread_inward
+from hnn_cli.solvers.problem import is_scattered
 
 KINDS = [
     ("sparse", 60, 1),

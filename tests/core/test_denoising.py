@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hnn_cli.core.backend import Backend
-from hnn_cli.core.plus.denoise.sensor import _censored_terms
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.denoise.sensor import _censored_terms
 
 SIGMA = 0.05
 

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hnn_cli.core import haar
-from hnn_cli.core.backend import Backend
-from hnn_cli.core.hnn import haar_nuclear_norm, haar_nuclear_prox
-from hnn_cli.core.plus.frame import Frame
-from hnn_cli.core.shrink import singular_value_threshold, soft_threshold
+from hnn_cli.solvers import haar
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.haar import Frame
+from hnn_cli.solvers.hnn import haar_nuclear_norm, haar_nuclear_prox
+from hnn_cli.solvers.linalg import singular_value_threshold, soft_threshold
 
 seeds, sides = st.integers(0, 2**16), st.integers(1, 9)
 

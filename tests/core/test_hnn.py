@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from hnn_cli.core import haar, hnn_fast
-from hnn_cli.core.backend import Backend
-from hnn_cli.core.hnn import default_sparse_weight, haar_nuclear_norm, haar_nuclear_prox
-from hnn_cli.core.methods import solve
-from hnn_cli.core.shrink import soft_threshold, threshold_gains
 from hnn_cli.options.settings import SolverSettings
+from hnn_cli.solvers import haar
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.hnn import default_sparse_weight, fast, haar_nuclear_norm, haar_nuclear_prox
+from hnn_cli.solvers.linalg import soft_threshold, threshold_gains
+from hnn_cli.solvers.methods import solve
 
 PAPER, FAST = (SolverSettings("hnn", solver) for solver in ("paper", "fast"))
 
@@ -69,7 +69,7 @@ def test_the_fast_solver_reaches_the_optimum_of_a_convex_solver(task):
 def test_the_fast_solvers_steps_are_those_of_plain_admm_with_the_exact_prox(task, threshold, landscape):
     data = problem(task, landscape(12, 10, 9)[..., 0].astype(float))
     bound = 0.2 * threshold if task == "denoise" else None
-    state = hnn_fast._Iteration(data, task == "denoise", Backend())
+    state = fast._Iteration(data, task == "denoise", Backend())
     grams, estimate, dual = Backend().total(state.gram, state.chunks), state.cube(), 0
     for _ in range(3):
         values, vectors = state.spectra(grams)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage
 
 import hnn_cli
-from hnn_cli.core.plus.fill import stacking
-from hnn_cli.core.plus.fill.kriging import krige
-from hnn_cli.core.plus.fill.variogram import fit_covariance
+from hnn_cli.solvers.fill import stacking
+from hnn_cli.solvers.fill.kriging import krige
+from hnn_cli.solvers.fill.variogram import fit_covariance
 
 
 def temperature(rows, cols, dates, seed=0):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from hnn_cli.core.channels import Channels
-from hnn_cli.core.plus.denoise import review
-from hnn_cli.core.plus.denoise.lines import Lines
-from hnn_cli.core.plus.denoise.outliers import spectral_neighbours
-from hnn_cli.core.plus.denoise.stripes.offsets import Ground, LineMeans, _left_out
+from hnn_cli.solvers.denoise import review
+from hnn_cli.solvers.denoise.lines import Lines
+from hnn_cli.solvers.denoise.outliers import spectral_neighbours
+from hnn_cli.solvers.denoise.stripes.offsets import Ground, LineMeans, _left_out
+from hnn_cli.solvers.problem import Channels
 
 SIGMA = 0.01
 

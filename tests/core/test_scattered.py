@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hnn_cli.core.backend import Backend
-from hnn_cli.core.plus.fill import annealing, scattered
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.fill import annealing, scattered
 
 
 @given(st.integers(0, 2**16), st.integers(1, 12), st.floats(0.1, 0.9))

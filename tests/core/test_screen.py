@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from hnn_cli.core import screen
-from hnn_cli.core.backend import Backend
-from hnn_cli.core.screen import network, weather
+from hnn_cli.solvers import screen
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.screen import network, weather
 
 FOREST, SOIL = np.array([0.02, 0.05, 0.03, 0.4]), np.array([0.08, 0.12, 0.16, 0.28])
 WAVELENGTHS = np.array([490.0, 560, 665, 840])

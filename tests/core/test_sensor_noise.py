@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from hnn_cli.core.backend import Backend
-from hnn_cli.core.noise_model import NoiseModel
-from hnn_cli.core.plus.denoise import noise as subspaces
-from hnn_cli.core.plus.denoise.correlation import PixelSpectrum
-from hnn_cli.core.plus.denoise.stripes.families import piecewise_constant
-from hnn_cli.core.plus.frame import Frame
+from hnn_cli.engine import restore
+from hnn_cli.engine.prepare import Statistics
 from hnn_cli.options.settings import SolverSettings
-from hnn_cli.restoration import restore
-from hnn_cli.restoration.prepare import Statistics
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.denoise import noise as subspaces
+from hnn_cli.solvers.denoise.correlation import PixelSpectrum
+from hnn_cli.solvers.denoise.stripes.families import piecewise_constant
+from hnn_cli.solvers.haar import Frame
+from hnn_cli.solvers.noise_model import NoiseModel
 
 SIGMA = 0.01
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import hnn_cli
 from hnn_cli import HnnWarning
-from hnn_cli.core.series.walk import Series, Walk
-from hnn_cli.core.series.weights import entry_weights
+from hnn_cli.solvers.temporal.smoother import entry_weights
+from hnn_cli.solvers.temporal.walk import Series, Walk
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is a step in level")
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import hnn_cli
-from hnn_cli.core.plus.fill import holdout
+from hnn_cli.engine import check as trust
+from hnn_cli.engine import restore
+from hnn_cli.engine.prepare import Statistics
 from hnn_cli.options.settings import SolverSettings
-from hnn_cli.restoration import check as trust
-from hnn_cli.restoration import restore
-from hnn_cli.restoration.prepare import Statistics
+from hnn_cli.solvers.fill import holdout
 
 
 def checked(task, values, **settings):

@@ -5,10 +5,11 @@ import netCDF4
 import numpy as np
 import pytest
 import rasterio
+from affine import Affine
 
 from hnn_cli.cli.main import main
 from hnn_cli.cube import Band, Block, CubeInfo, Grid
-from hnn_cli.io import Outputs, create_cube, open_cube
+from hnn_cli.formats import Outputs, create_cube, open_cube
 
 
 @pytest.fixture(params=[".tif", ".img", ".h5", ".mat", ".nc"])
@@ -61,7 +62,7 @@ def series():
         dates=(datetime(2020, 1, 5), datetime(2020, 2, 9, 10, 30, 15)),
         dtype=np.dtype("int16"),
         nodata=-9999,
-        grid=Grid(rasterio.CRS.from_epsg(32633).to_wkt(), (10.0, 0.0, 399960.0, 0.0, -20.0, 5800020.0)),
+        grid=Grid(rasterio.CRS.from_epsg(32633).to_wkt(), Affine(10.0, 0.0, 399960.0, 0.0, -20.0, 5800020.0)),
         wavelength_unit="Nanometers",
         tags={"hnn_settings": '{"rank": 3, "note": "5% }"}', "Two Words": "a\nb"},
         axes="yxbt",

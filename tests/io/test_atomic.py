@@ -5,13 +5,13 @@ from pathlib import Path
 import pytest
 
 from hnn_cli.errors import HnnError, InputError
-from hnn_cli.io import Outputs, check_writable, create_cube, open_cube
+from hnn_cli.formats import Outputs, check_writable, create_cube, open_cube
 
 # Rewrites argv[1] as argv[2]. The rest says how to fail: a kill half-way, or limits on the size of files.
 REWRITE = """
 import os, resource, sys
 from hnn_cli.errors import HnnError
-from hnn_cli.io import Outputs, create_cube, open_cube
+from hnn_cli.formats import Outputs, create_cube, open_cube
 source = open_cube(sys.argv[1])
 for fault in sys.argv[3:]:
     try:

@@ -12,7 +12,7 @@ import scipy.io
 
 from hnn_cli.cube import Block
 from hnn_cli.errors import InputError
-from hnn_cli.io import list_variables, open_cube, open_layer
+from hnn_cli.formats import list_variables, open_cube, open_layer
 from hnn_cli.options.resources import SAMPLES
 
 
@@ -137,7 +137,7 @@ def test_a_struct_keeps_its_other_fields(tmp_path, save, cube):
 
 
 def test_a_large_mat_is_version_73(tmp_path, monkeypatch, save, series):
-    monkeypatch.setattr("hnn_cli.io.containers.mat_writer.MAX_NEW_V5_BYTES", 100)
+    monkeypatch.setattr("hnn_cli.formats.containers.mat_writer.MAX_NEW_V5_BYTES", 100)
     info, block = series
     assert save(tmp_path / "out.mat", info, block).info.bands == info.bands
     assert scipy.io.matlab.matfile_version(tmp_path / "out.mat") == (2, 0)
@@ -190,7 +190,7 @@ def test_netcdf_dimensions_give_the_order_or_ask_for_it(tmp_path, values_of, cub
     named = write_netcdf(tmp_path / "named.nc", cube.transpose(1, 2, 0), ("lon", "level", "lat"))
     assert np.array_equal(values_of(open_cube(named)), cube)
     unnamed = write_netcdf(tmp_path / "unnamed.nc", cube, ("dim_0", "dim_1", "dim_2"))
-    with pytest.raises(InputError, match="--axes"):
+    with pytest.raises(InputError, match="axes"):
         open_cube(unnamed)
     assert np.array_equal(values_of(open_cube(unnamed, axes="yxb")), cube)
 

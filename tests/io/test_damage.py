@@ -14,7 +14,7 @@ import tifffile
 
 from hnn_cli.cli.main import main
 from hnn_cli.errors import InputError
-from hnn_cli.io import open_cube
+from hnn_cli.formats import open_cube
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

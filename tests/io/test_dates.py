@@ -13,10 +13,9 @@ import rasterio
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hnn_cli.cube.calendars import calendar_of, cf_dates, epoch_seconds
-from hnn_cli.cube.dates import split_date
+from hnn_cli.cube.dates import calendar_of, cf_dates, epoch_seconds, split_date
 from hnn_cli.errors import InputError
-from hnn_cli.io import open_cube
+from hnn_cli.formats import open_cube
 
 UNITS = "days since 2019-01-01"
 APRIL = tuple(datetime(2021, 4, day) for day in (1, 6, 11, 30))

@@ -4,7 +4,7 @@ import rasterio
 
 from hnn_cli.cube import Window
 from hnn_cli.errors import InputError
-from hnn_cli.io import is_cube_file, open_cube
+from hnn_cli.formats import is_cube_file, open_cube
 
 HEADER = "ENVI\nsamples = 18\nlines = 13\nbands = 5\ndata type = 4\ninterleave = bip\n"
 
@@ -46,7 +46,7 @@ def test_map_info_counts_from_its_reference_pixel(envi):
     grid = open_cube(
         envi(HEADER + "map info = {UTM, 1.5, 1.5, 1015, 1985, 30, 30, 33, South, WGS-84}")
     ).info.grid
-    assert grid.transform == (30, 0, 1000, 0, -30, 2000)
+    assert grid.transform[:6] == (30, 0, 1000, 0, -30, 2000)
     assert rasterio.CRS.from_wkt(grid.crs).to_epsg() == 32733
 
 

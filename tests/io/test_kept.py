@@ -12,7 +12,7 @@ import scipy.sparse
 import tifffile
 
 from hnn_cli.cube import Block
-from hnn_cli.io import open_cube, open_layer
+from hnn_cli.formats import open_cube, open_layer
 
 
 def test_bands_that_are_packed_differently_get_a_variable_each(tmp_path, geotiff, convert, slope):

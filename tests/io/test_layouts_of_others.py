@@ -13,7 +13,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
 from hnn_cli.errors import InputError
-from hnn_cli.io import open_cube
+from hnn_cli.formats import open_cube
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
@@ -65,7 +65,7 @@ def neon_h5(path, layers):
         site["Metadata/Coordinate_System/Map_Info"] = "UTM, 1, 1, 257000, 4112000, 1, 1, 11, North, WGS-84"
     place = (1, 0, 257000, 0, -1, 4112000)
     return lambda info: (
-        (info.bands[3].scale, info.bands[3].wavelength, info.grid.transform) == (1e-4, 850, place)
+        (info.bands[3].scale, info.bands[3].wavelength, info.grid.transform[:6]) == (1e-4, 850, place)
     )
 
 
@@ -114,7 +114,7 @@ def south_up_nc(path, layers):
             )
         file.createVariable("tas", "i2", ("band", "lat", "lon"), fill_value=-9999)[:] = layers
         file["tas"].setncatts({"scale_factor": 0.01, "add_offset": 273.0})
-    return lambda info: (info.grid.transform, info.bands[0].offset) == ((1, 0, 7, 0, 1, 7), 273)
+    return lambda info: (info.grid.transform[:6], info.bands[0].offset) == ((1, 0, 7, 0, 1, 7), 273)
 
 
 @pytest.fixture(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hnn_cli.errors import InputError
-from hnn_cli.io import open_cube
+from hnn_cli.formats import open_cube
 
 
 def virtual(file, name, source, inner, cube):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from hnn_cli.cube import Block
 from hnn_cli.cube.values import to_stored
-from hnn_cli.io import open_cube, open_layer
+from hnn_cli.formats import open_cube, open_layer
 
 GAP = np.s_[:, 5:9, 6:10]
 

@@ -7,7 +7,7 @@ import pyproj
 import pytest
 import rasterio
 
-from hnn_cli.io import open_cube
+from hnn_cli.formats import open_cube
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import rasterio
+from affine import Affine
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hnn_cli.cube import Band, Block, CubeInfo, Grid, Window
-from hnn_cli.io import Outputs, create_cube, open_cube, spool
+from hnn_cli.formats import Outputs, create_cube, open_cube, spool
 
 KEPT = ("shape", "bands", "dates", "dtype", "nodata", "grid", "wavelength_unit")
 
@@ -59,7 +60,7 @@ def test_everything_survives_two_formats(tmp_path, save, convert, series, suffix
 def test_gdal_reads_the_same_place_and_values(tmp_path, save, series, ending, epsg, transform):
     info, block = series
     info = replace(
-        info, grid=Grid(rasterio.CRS.from_epsg(epsg).to_wkt(), transform), bands=info.bands[:1] * 3
+        info, grid=Grid(rasterio.CRS.from_epsg(epsg).to_wkt(), Affine(*transform)), bands=info.bands[:1] * 3
     )
     save(tmp_path / f"cube{ending}", info, block)
     with rasterio.open(tmp_path / f"cube{ending}") as dataset:
@@ -74,7 +75,7 @@ def test_gdal_reads_the_same_place_and_values(tmp_path, save, series, ending, ep
     ids=["sheared", "south-up"],
 )
 def test_unusual_transforms_survive(tmp_path, save, series, suffix, transform):
-    info = replace(series[0], grid=Grid(None, transform))
+    info = replace(series[0], grid=Grid(None, Affine(*transform)))
     assert save(tmp_path / f"cube{suffix}", info, series[1]).info.grid == info.grid
 
 
@@ -119,7 +120,7 @@ def test_a_layer_takes_the_grid_but_not_the_meaning_of_its_model(tmp_path, save,
 @pytest.mark.parametrize("ending", [".tif", ".img", ".h5", ".nc", ".mat"])
 def test_windows_never_need_the_whole_cube_in_memory(tmp_path, monkeypatch, save, series, ending):
     monkeypatch.setattr(spool, "PIECE_BYTES", 1 << 17)
-    monkeypatch.setattr("hnn_cli.io.containers.mat_writer.MAX_NEW_V5_BYTES", 0)
+    monkeypatch.setattr("hnn_cli.formats.containers.mat_writer.MAX_NEW_V5_BYTES", 0)
     save(tmp_path / f"loads the libraries{ending}", *series)
     info = CubeInfo(640, 640, (Band(),) * 4, (None,), np.dtype("float32"))
     tile = Block(np.ones((128, 128, 4, 1), np.float32), np.zeros((128, 128, 4, 1), bool))
@@ -138,7 +139,7 @@ def test_hdf5_loads_no_other_format_library(tmp_path, save, series):
     path = save(tmp_path / "cube.h5", *series).paths[0]
     script = """
 import sys
-from hnn_cli.io import Outputs, create_cube, open_cube
+from hnn_cli.formats import Outputs, create_cube, open_cube
 source = open_cube(sys.argv[1])
 with Outputs([], True) as outputs, create_cube(outputs, sys.argv[1], source.info, source) as sink:
     sink.write(source.info.whole, source.read(source.info.whole))

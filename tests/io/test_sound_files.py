@@ -12,11 +12,11 @@ import pytest
 from hnn_cli.cli.main import main
 from hnn_cli.cube import Window
 from hnn_cli.errors import InputError
-from hnn_cli.io import open_cube
-from hnn_cli.io.containers import chunks
+from hnn_cli.formats import open_cube
+from hnn_cli.formats.containers import chunks
 
 
-@pytest.mark.parametrize("target", ["hnn_cli.io.record.replace", "hnn_cli.io.source.find_missing"])
+@pytest.mark.parametrize("target", ["hnn_cli.formats.record.replace", "hnn_cli.formats.source.find_missing"])
 @pytest.mark.parametrize("error", [TypeError, KeyError])
 def test_a_bug_in_a_reader_is_not_blamed_on_the_file(
     tmp_path, monkeypatch, capsys, save, series, suffix, target, error

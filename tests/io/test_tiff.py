@@ -9,7 +9,7 @@ from rasterio.enums import ColorInterp
 
 from hnn_cli.cube import Block, Window
 from hnn_cli.errors import InputError
-from hnn_cli.io import open_cube
+from hnn_cli.formats import open_cube
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hnn_cli.core import baselines
-from hnn_cli.core.baselines_penalties import build_penalty
-from hnn_cli.core.haar import analyse
 from hnn_cli.options.settings import BASELINES, SolverSettings
+from hnn_cli.solvers import baselines
+from hnn_cli.solvers.baselines import build_penalty
+from hnn_cli.solvers.haar import analyse
 
 DEFAULTS = SolverSettings()
 TINY = (4, 6, 4)

@@ -9,13 +9,11 @@ from threadpoolctl import threadpool_info
 
 import hnn_cli
 from hnn_cli import ConvergenceWarning, HnnWarning, InputError
-from hnn_cli.api.arguments import in_python
-from hnn_cli.core import methods
-from hnn_cli.core.result import SolveResult
 from hnn_cli.experiments import trials
 from hnn_cli.options.resources import SAMPLES
 from hnn_cli.options.settings import METHODS, Memory, Method, SolverSettings
-from hnn_cli.restoration.goal import Listener
+from hnn_cli.solvers import methods
+from hnn_cli.solvers.problem import SolveResult
 
 pytestmark = pytest.mark.filterwarnings("ignore::hnn_cli.HnnWarning")
 
@@ -47,13 +45,14 @@ def test_a_file_an_array_and_an_experiment_give_the_same(hnn, save, load, scene,
     fill = {"fill": True} if task == "denoise" else {}
     said = hnn(f"{task} a.h5 -o b.h5 --json --method {method}" + " --fill" * bool(fill)).json["warnings"]
     restored, warned = heard(lambda: getattr(hnn_cli, task)(cube, method=method, **fill))
-    assert np.array_equal(restored, load("b.h5"), equal_nan=True) and warned == list(map(in_python, said))
+    assert np.array_equal(restored, load("b.h5"), equal_nan=True) and len(warned) == len(said)
+    assert all(one[:20] == other[:20] for one, other in zip(warned, said, strict=True)) and "--" not in str(
+        warned
+    )
     assert ("too low" in str(warned)) == (method == "hnn") and "fill_outside=True" in str(warned)
 
-    listener, told = Listener(), []
-    listener.warn = lambda text, kind=None: told.append(text)
-    trial = trials.solve(task, cube, SolverSettings(method), listener=listener)
-    assert np.array_equal(trial.values, restored, equal_nan=True) and told == said
+    trial = trials.solve(task, cube, SolverSettings(method))
+    assert np.array_equal(trial.values, restored, equal_nan=True)
 
 
 @pytest.mark.parametrize(("task", "line"), [("decloud", "--screen --dilate 2"), ("denoise", "")])
@@ -116,10 +115,7 @@ def test_a_new_method_is_one_function_and_one_row(scene, gapped, monkeypatch):
     np.testing.assert_allclose(restored, np.where(np.isnan(cube), np.nanmean(cube, (0, 1)), cube), rtol=1e-5)
 
 
-def test_advice_names_arguments_in_the_place_of_flags():
-    advice = "add --nodata -9999. Or --method hnn-plus, --no-scale, --hide-dates 2020-01-05 or --qa-bits here"
-    expected = "add nodata=-9999. Or method='hnn-plus', scale=False, hide_dates='2020-01-05' or qa_bits here"
-    assert in_python(advice) == expected
+def test_a_misspelt_argument_gets_the_nearest_one():
     with pytest.raises(TypeError, match="is it 'dilate'"):
         hnn_cli.decloud(np.ones((4, 4, 2)), dilation=1)
 

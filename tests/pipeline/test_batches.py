@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 import rasterio
 
-from hnn_cli.pipeline.checkpoints import Checkpoints
-from hnn_cli.restoration.tiles import TileJob
+from hnn_cli.commands.checkpoints import Checkpoints
+from hnn_cli.engine.tiles import TileJob
 
 PLAIN = "--method interpolate"
 TILED = f"{PLAIN} --tile-size 48"

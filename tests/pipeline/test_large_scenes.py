@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hnn_cli.commands.checkpoints import Checkpoints
+from hnn_cli.commands.memory import parse_size, total_memory
+from hnn_cli.engine.tiles import TileJob
 from hnn_cli.errors import InputError
-from hnn_cli.pipeline.checkpoints import Checkpoints
-from hnn_cli.pipeline.memory import parse_size, total_memory
-from hnn_cli.restoration.tiles import TileJob
 
 TILED = "inpaint a.h5 --tile-size 48 --method hnn"
 
@@ -66,7 +66,7 @@ def test_tiles_with_nothing_to_fill_are_copied(hnn, listing, save, load, scene, 
 
 def test_a_killed_run_resumes_without_redoing_tiles(hnn, listing, load, unbroken, monkeypatch):
     script = (
-        "import signal; from hnn_cli.cli.main import main; from hnn_cli.restoration.tiles import TileJob\n"
+        "import signal; from hnn_cli.cli.main import main; from hnn_cli.engine.tiles import TileJob\n"
         "run, left = TileJob.run, iter([False] * 4 + [True])\n"
         "TileJob.run = lambda *given: signal.raise_signal(signal.SIGKILL) if next(left) else run(*given)\n"
         f"main('{TILED} -o b.h5'.split())"
@@ -134,7 +134,7 @@ def test_workers_of_a_scheduler_find_the_files_from_another_folder(hnn, load, un
 def test_dask_that_is_not_installed_gets_one_line(hnn, save, scene, monkeypatch):
     save("a.h5", scene())
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert hnn("denoise a.h5 --workers 2").is_refusal("hnn-cli[dask]")
+    assert hnn("denoise a.h5 --workers 2").is_refusal("pip install 'dask")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -8,7 +8,7 @@ import pytest
 
 from hnn_cli import __version__
 from hnn_cli.cli.main import COMMANDS
-from hnn_cli.restoration.tiles import TileJob
+from hnn_cli.engine.tiles import TileJob
 
 PROGRAM = [sys.executable, "-c", "import sys; from hnn_cli.cli.main import main; sys.exit(main())"]
 
@@ -77,7 +77,7 @@ def test_a_failure_ends_in_one_line_and_leaves_nothing(
 def test_termination_while_writing_leaves_nothing(hnn, listing, save, scene):
     save("a.h5", scene())
     script = (
-        "import signal, sys; from hnn_cli.cli.main import main; from hnn_cli.metrics import Scorer\n"
+        "import signal, sys; from hnn_cli.cli.main import main; from hnn_cli.scoring.metrics import Scorer\n"
         "Scorer.score = lambda *arguments: signal.raise_signal(signal.SIGTERM)\n"
         "sys.exit(main('inpaint a.h5 --sr 0.5 --method hnn'.split()))"
     )

@@ -7,7 +7,7 @@ import pytest
 
 import hnn_cli
 from hnn_cli import HnnWarning
-from hnn_cli.core.screen import classify
+from hnn_cli.solvers.screen import classify
 
 MISSED, MASKED = np.s_[8:22, 10:26, :, 3], np.s_[30:44, 20:40, :, 3]
 

@@ -18,8 +18,8 @@ from rasterio.warp import transform_bounds
 from scipy.ndimage import gaussian_filter
 
 from hnn_cli.cli.main import main
-from hnn_cli.io.catalog.inputs import open_input
-from hnn_cli.io.locations import vsi
+from hnn_cli.inputs import open_input
+from hnn_cli.locations import vsi
 from hnn_cli.options.scene import SceneOptions
 
 _spec = spec_from_file_location("servers", Path(__file__).with_name("servers.py"))
@@ -48,7 +48,7 @@ def loopback_only(monkeypatch, tmp_path):
     }
     for name, value in settings.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr("hnn_cli.io.locations.retries.sleep", lambda seconds: None)
+    monkeypatch.setattr("hnn_cli.locations.retries.sleep", lambda seconds: None)
     monkeypatch.chdir(tmp_path)
 
 
@@ -220,7 +220,6 @@ def farm():
 @pytest.fixture
 def stac_api(tmp_path, farm):
     """Starts `rustac serve` on these items, and gives its URL."""
-    pytest.importorskip("pystac_client")
     pytest.importorskip("rustac")
 
     @contextmanager

@@ -15,10 +15,10 @@ import numpy as np
 import pytest
 import rasterio
 
-from hnn_cli.io import open_cube
-from hnn_cli.io.locations import read_small
-from hnn_cli.io.locations.archives import members_of
-from hnn_cli.io.locations.urls import Url
+from hnn_cli.formats import open_cube
+from hnn_cli.locations import read_small
+from hnn_cli.locations.archives import members_of
+from hnn_cli.locations.urls import Url
 
 VRT = """<VRTDataset rasterXSize="40" rasterYSize="40"><VRTRasterBand dataType="UInt16" band="1"{}
 </VRTRasterBand></VRTDataset>"""
@@ -76,7 +76,7 @@ def test_a_download_that_keeps_failing_leaves_no_output_and_no_secret(hnn, serve
 
 def test_a_download_that_stalls_times_out(hnn, server, cube, monkeypatch):
     monkeypatch.setenv("HNN_TIMEOUT", "1")
-    monkeypatch.setattr("hnn_cli.io.locations.retries.MOST_TRIES", 1)
+    monkeypatch.setattr("hnn_cli.locations.retries.MOST_TRIES", 1)
     server.answer = lambda request: "stall"
     assert "HNN_TIMEOUT" in hnn("info", f"{server.url}/b/cube.tif").refusal(1)
 
@@ -199,7 +199,7 @@ def test_an_archive_past_the_limits_is_refused_unread(hnn, monkeypatch):
         archive.writestr("a.tif", "data")
         archive.filelist[0].file_size = 5 << 30
     assert "past the limit" in hnn("info", "bomb.zip").refusal()
-    monkeypatch.setattr("hnn_cli.io.locations.archives.MOST_MEMBERS", 2)
+    monkeypatch.setattr("hnn_cli.locations.archives.MOST_MEMBERS", 2)
     assert "past the limit" in hnn("info", tar_of(*map(entry, "abc"))).refusal()
 
 

@@ -11,7 +11,7 @@ from rasterio.features import geometry_mask
 from rasterio.warp import transform_bounds, transform_geom
 from rasterio.windows import from_bounds
 
-from hnn_cli.options.places import parse_period
+from hnn_cli.options.values import parse_period
 
 
 def square(left, top, side):

@@ -8,10 +8,10 @@ import pytest
 import rasterio
 from rasterio.warp import Resampling, reproject, transform
 
-from hnn_cli import io
+from hnn_cli import formats
 from hnn_cli.cube import Window
-from hnn_cli.cube.warp import Warped
-from hnn_cli.io.catalog.inputs import open_input
+from hnn_cli.cube.grids import Warped
+from hnn_cli.inputs import open_input
 from hnn_cli.options.scene import SceneOptions
 
 WEST, EAST = slice(0, 26), slice(14, 40)
@@ -120,7 +120,7 @@ def test_a_warp_takes_the_pixels_that_gdal_takes_in_any_window(farm):
     numbers = np.arange(1, 1601, dtype="u2").reshape(40, 40)
     farm.write("model.tif", numbers)
     farm.write("other.tif", numbers, 35_000, 5_117_000, crs="EPSG:32634")
-    warped = Warped.onto(io.open_cube("other.tif"), io.open_cube("model.tif").info)
+    warped = Warped.onto(formats.open_cube("other.tif"), formats.open_cube("model.tif").info)
     info, block = warped.info, warped.read(warped.info.whole)
     expected = np.zeros((info.rows, info.cols), "u2")
     with rasterio.open("other.tif") as file:

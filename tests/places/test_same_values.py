@@ -11,8 +11,8 @@ import pytest
 import rasterio
 import rasterio.shutil
 
-from hnn_cli.io.catalog.inputs import open_input
-from hnn_cli.io.locations import vsi
+from hnn_cli.inputs import open_input
+from hnn_cli.locations import vsi
 from hnn_cli.options.scene import SceneOptions
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import rasterio
 
-from hnn_cli.cube.bands import reflectance_scaling
-from hnn_cli.io.catalog.inputs import open_input
+from hnn_cli.inputs import open_input
 from hnn_cli.options.scene import SceneOptions
+from hnn_cli.sensors.bands import reflectance_scaling
 
 COLLECTION = ("--collection", "sentinel-2-l2a")
 
@@ -52,7 +52,7 @@ def test_a_real_api_is_searched_page_by_page(hnn, seen, farm, server, stac_api, 
     elsewhere = farm.item(f"{server.url}/absent", 1, "33TVM", [10, 40, 11, 41])
     crop = {"bbox": farm.flag(2, 2, 36, 36).partition("=")[2], "period": "2024-03-11..2024-04-10"}
     with stac_api([*items, elsewhere]) as api:
-        monkeypatch.setattr("hnn_cli.io.catalog.places.stac_search.PAGE_ITEMS", 3)
+        monkeypatch.setattr("hnn_cli.inputs.stac_api.PAGE_ITEMS", 3)
         assert seen(api, collection="sentinel-2-l2a", **crop) == seen("www/farm", **crop)
         assert "sentinel-2-l2a" in hnn("info", api, "--collection", "sentinel2").refusal()
         assert "no items" in hnn("info", api, *COLLECTION, "--period", "2001").refusal()
@@ -64,7 +64,6 @@ class Api:
     """Three pages by GET, any of which can be replaced for its first tries."""
 
     def __init__(self, server, farm):
-        pytest.importorskip("pystac_client")
         farm.folder("www/farm")
         self.url, self.items, self.spoilt, self.counts = server.url, farm.items(f"{server.url}/farm"), [], {}
         server.answer = self.answer
@@ -115,7 +114,7 @@ def test_a_page_that_keeps_failing_stops_the_run(hnn, api, fault, code, words):
 
 def test_a_search_that_times_out_says_so(hnn, api, monkeypatch):
     monkeypatch.setenv("HNN_TIMEOUT", "1")
-    monkeypatch.setattr("hnn_cli.io.locations.retries.MOST_TRIES", 1)
+    monkeypatch.setattr("hnn_cli.locations.retries.MOST_TRIES", 1)
     api.spoilt = ["stall"]
     assert "timed out" in hnn("decloud", api.url, *COLLECTION).refusal(1)
 

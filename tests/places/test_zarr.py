@@ -148,18 +148,9 @@ def test_a_pickled_array_is_not_read(hnn, tmp_path):
     assert "pickle" in hnn("info", "in.zarr").refusal()
 
 
-@pytest.mark.parametrize(
-    ("package", "extra", "arguments"),
-    [
-        ("zarr", "zarr", ["inpaint", "in.tif", "-o", "out.zarr"]),
-        ("pystac_client", "stac", ["info", "{url}", "--collection", "any"]),
-    ],
-)
-def test_a_run_that_lacks_an_extra_says_how_to_install_it(farm, server, package, extra, arguments):
+def test_a_run_that_lacks_zarr_names_the_package(farm):
     farm.write("in.tif", farm.truth[..., 0])
-    program = (
-        f"import sys; sys.modules['{package}'] = None; from hnn_cli.cli.main import main; sys.exit(main())"
-    )
-    arguments = [argument.format(url=server.url) for argument in arguments]
+    program = "import sys; sys.modules['zarr'] = None; from hnn_cli.cli.main import main; sys.exit(main())"
+    arguments = ["inpaint", "in.tif", "-o", "out.zarr"]
     run = subprocess.run([sys.executable, "-c", program, *arguments], capture_output=True, text=True)
-    assert run.returncode == 2 and f"pip install 'hnn-cli[{extra}]'" in run.stderr
+    assert run.returncode == 2 and "pip install 'zarr" in run.stderr

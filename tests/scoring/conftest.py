@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from hnn_cli.cube import streaming
-from hnn_cli.cube.tiling import blocks
+from hnn_cli.cube import windows as streaming
+from hnn_cli.cube.windows import blocks
 
 
 @pytest.fixture

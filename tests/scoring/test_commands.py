@@ -9,9 +9,9 @@ import rasterio
 import scipy.io
 
 from hnn_cli.cli.main import main
-from hnn_cli.degrade.noise import add_noise
+from hnn_cli.masking.scene import Scene
 from hnn_cli.options.simulations import CASES, GAP_KINDS
-from hnn_cli.scene.scene import Scene
+from hnn_cli.scoring.noise import add_noise
 
 TRANSFORM = (30.0, 0.0, 364095.0, 0.0, -30.0, 5809965.0)
 

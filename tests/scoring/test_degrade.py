@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 from hnn_cli.cube import Window
-from hnn_cli.cube.streaming import array_reader
-from hnn_cli.degrade.gaps import draw_gaps, plan_gaps
-from hnn_cli.degrade.noise import Noise, add_noise
-from hnn_cli.metrics import score
+from hnn_cli.cube.windows import array_reader
 from hnn_cli.options.simulations import CASES, GAP_KINDS, GapSpec
+from hnn_cli.scoring.gaps import draw_gaps, plan_gaps
+from hnn_cli.scoring.metrics import score
+from hnn_cli.scoring.noise import Noise, add_noise
 
 UNIT = np.random.default_rng(0).uniform(0.3, 0.7, (100, 120, 30)).astype(np.float32)
 UNIT[0, 0], UNIT[0, 1] = 0, 1

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from hnn_cli.errors import InputError
-from hnn_cli.metrics import score
+from hnn_cli.scoring.metrics import score
 
 
 def disturbed(cube, sigma=20):

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
+from hnn_cli.commands.report import Column, Table, renderer
 from hnn_cli.errors import InputError
-from hnn_cli.report import Column, Table, renderer
 
 
 def table(name, value=1 / 3):

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from hnn_cli.cube import Window
-from hnn_cli.cube.streaming import array_reader
-from hnn_cli.degrade.noise import Noise, add_noise
+from hnn_cli.cube.windows import array_reader
 from hnn_cli.options.config import load_config
 from hnn_cli.options.resources import CONFIGS
+from hnn_cli.scoring.noise import Noise, add_noise
 
 CUBE = np.random.default_rng(0).uniform(1, 2, (80, 70, 20)).astype(np.float32)
 

@@ -8,7 +8,7 @@ import pytest
 import rasterio
 
 from hnn_cli.cli.main import main
-from hnn_cli.io.catalog.inputs import open_input
+from hnn_cli.inputs import open_input
 from hnn_cli.options.scene import SceneOptions
 
 SIDE = 48

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hnn_cli.cube import Band, CubeInfo
-from hnn_cli.cube.bands import reflectance_scaling, wavelengths_nm
+from hnn_cli.sensors.bands import reflectance_scaling, wavelengths_nm
 
 NAN = np.nan
 

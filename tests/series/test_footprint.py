@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hnn_cli.cube import Window
-from hnn_cli.scene import footprint
+from hnn_cli.masking import footprint
 
 Y, X = np.indices((120, 150))
 OUTSIDE = {

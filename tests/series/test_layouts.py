@@ -11,7 +11,7 @@ import rasterio
 import xarray as xr
 
 from hnn_cli.cube.dates import split_date
-from hnn_cli.io import open_cube
+from hnn_cli.formats import open_cube
 
 LANDSAT = "in/LC08_L2SP_190025_{day}_20210823_02_T1/LC08_L2SP_190025_{day}_20210823_02_T1_"
 SAFE = "in/S2A_MSIL2A_{day}T101411_N0500_R022_T33UUU_20230427T005455.SAFE/IMG_DATA/"

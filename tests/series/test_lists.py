@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from hnn_cli.io.spreadsheet import MOST_BYTES
+from hnn_cli.formats.spreadsheet import MOST_BYTES
 
 CLEAN = (
     "file,date,mask\nin/2.tif,2020-02-06,m/2.tif\nin/0.tif,2020-01-05,m/0.tif\nin/1.tif,2020-01-21,m/1.tif\n"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hnn_cli.cube.bands import wavelengths_nm
+from hnn_cli.sensors.bands import wavelengths_nm
 
 BLUE, GREEN, RED, NIR, SWIR = 485, 560, 660, 850, 1600
 TM = {"B1": BLUE, "B2": GREEN, "B3": RED, "B4": NIR, "B5": SWIR}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from hnn_cli.commands.report.preview import GAP_COLOUR, Preview, Stretch, false_colour_bands
 from hnn_cli.cube import Band, CubeInfo
-from hnn_cli.report.preview import GAP_COLOUR, Preview, Stretch, false_colour_bands
 
 
 def info_of(bands, dates=1, rows=40):

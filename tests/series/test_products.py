@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from hnn_cli.cube.bands import reflectance_scaling
+from hnn_cli.sensors.bands import reflectance_scaling
 
 LANDSAT = "LC08_L2SP_190025_20200105_20200823_02_T1"
 SAFE = "S2A_MSIL2A_{day}T100401_N{baseline}_R122_T33UUP_20230101T113000.SAFE"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from hnn_cli.io import open_cube
+from hnn_cli.formats import open_cube
 
 LOSSLESS_JP2 = {"driver": "JP2OpenJPEG", "reversible": "YES", "quality": 100}
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")

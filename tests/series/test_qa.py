@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import ndimage
 
-from hnn_cli.options.providers import QA_RULES
-from hnn_cli.scene.qa import decode
-from hnn_cli.scene.scene import dilated
+from hnn_cli.masking.scene import dilated
+from hnn_cli.sensors.providers import QA_RULES
+from hnn_cli.sensors.quality import decode
 
 # Clear, cloudy and outside.
 VALUES = {

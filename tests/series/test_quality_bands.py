@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from hnn_cli.cube import Window
-from hnn_cli.scene import scene as scene_module
+from hnn_cli.masking import scene as scene_module
 
 Y, X = np.indices((48, 48))
 # Clear and cloudy, from the tables of the USGS.

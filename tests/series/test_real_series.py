@@ -8,7 +8,7 @@ import pytest
 import rasterio
 import xarray as xr
 
-from hnn_cli.scene.levels import Levels
+from hnn_cli.masking.levels import Levels
 
 PRESETS = {
     "l8_newcastle_qapixel": "landsat-c2",
@@ -36,7 +36,7 @@ def test_reads_as_expected(folder, expected, opened, name):
     assert [f"{date:%Y-%m-%d}" for date in info.dates] == facts["dates"]
     assert (info.dtype.name, str(float(info.nodata))) == (facts["dtype"], str(float(facts["nodata"])))
     assert rasterio.CRS.from_wkt(info.grid.crs).to_epsg() == int(facts["crs"].removeprefix("EPSG:"))
-    assert info.grid.transform == pytest.approx(facts["transform"])
+    assert info.grid.transform[:6] == pytest.approx(facts["transform"])
     outside = np.broadcast_to(patch.outside, info.shape).any(axis=2)
     clear = patch.observed.all(axis=2)
     assert outside.sum(axis=(0, 1)).tolist() == facts["outside_footprint"]

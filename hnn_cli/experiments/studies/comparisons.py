@@ -6,6 +6,7 @@ from dataclasses import replace
 from statistics import fmean, stdev
 from typing import TypeVar
 
+from hnn_cli.commands.report import Column, Table
 from hnn_cli.experiments import panels, plots
 from hnn_cli.experiments.jobs import Job, Measurement
 from hnn_cli.experiments.problems import Problem, pose_problems
@@ -15,7 +16,6 @@ from hnn_cli.experiments.spec import Experiment
 from hnn_cli.experiments.study import Measurements, Study, StudyFindings
 from hnn_cli.experiments.subjects import Inputs, Subject
 from hnn_cli.experiments.trials import Given, Trial
-from hnn_cli.report import Column, Table
 
 PSNR = Metric("PSNR", 2, best=1, tolerance=0.1)
 SCORES = (

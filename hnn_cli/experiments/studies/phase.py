@@ -5,13 +5,13 @@ from itertools import product
 
 import numpy as np
 
+from hnn_cli.commands.report import Column, Table
 from hnn_cli.experiments import plots
 from hnn_cli.experiments.jobs import Job, Measurement
 from hnn_cli.experiments.sheets import Line, Metric, ResultSheet
 from hnn_cli.experiments.study import Measurements, Study, StudyFindings
 from hnn_cli.experiments.trials import solve
 from hnn_cli.options.settings import SolverSettings, Task
-from hnn_cli.report import Column, Table
 
 LARGEST_ERROR = 0.1
 """A trial succeeds below this relative error."""

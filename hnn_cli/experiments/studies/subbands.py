@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from hnn_cli.core import haar
+from hnn_cli.commands.report import Column, Table
 from hnn_cli.experiments import plots
 from hnn_cli.experiments.jobs import Job
 from hnn_cli.experiments.sheets import Line, Metric, ResultSheet
 from hnn_cli.experiments.spec import Experiment
 from hnn_cli.experiments.study import Measurements, Study, StudyFindings
 from hnn_cli.experiments.subjects import Inputs, load_subjects
-from hnn_cli.report import Column, Table
+from hnn_cli.solvers import haar
 
 PARTS = ("cube", "approximation", "horizontal", "vertical", "diagonal")
 ENERGY = Metric("cumulative energy", 4, best=1, tolerance=0.001)

@@ -1,0 +1,106 @@
+"""Runs the engine's steps on Dask. Scheduling, and redoing the work of a lost worker, are Dask's own."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from hnn_cli.cube import Window
+from hnn_cli.engine.engine import Plan, Runner, Work, solve_tile
+from hnn_cli.engine.tiles import TileResult
+from hnn_cli.errors import HnnError, InputError
+from hnn_cli.masking.feed import Feed
+from hnn_cli.messages import advance, note
+
+_CONNECT_SECONDS = 10
+_LOOPBACK = "127.0.0.1"
+_ALLOCATOR = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
+"""The limits that glibc reaches by itself. Under Dask's own, every temporary array costs fresh pages."""
+
+
+class ClusterRunner(Runner):
+    apart = True
+
+    def __init__(self, client: Any) -> None:
+        super().__init__()
+        self._client = client
+
+    def map(
+        self, stage: str, step: Work, feed: Feed, windows: Sequence[Window], *arguments: Any, margin: int = 0
+    ) -> Iterator[Any]:
+        for done, future in enumerate(self._submit(step, feed, windows, arguments)):
+            advance(stage, done / len(windows))
+            yield _answer(future)[1]
+
+    def solve(self, plan: Plan, waiting: list[Window], total: int) -> Iterator[tuple[Window, TileResult]]:
+        from distributed import as_completed
+
+        if total == 1:
+            note("The scene fits in one tile, so one worker gets it; --tile-size spreads it.")
+        finished = as_completed(self._submit(solve_tile, plan.feed, waiting, (plan.job,)), self._client.loop)
+        for done in range(total - len(waiting), total):
+            advance(f"{done} of {total} tiles done", done / total)
+            yield _answer(next(finished))
+
+    def _submit(self, step: Work, feed: Feed, windows: Sequence[Window], arguments: Any) -> Any:
+        # A task, unlike scattered data, is sent once and still comes back after a worker's death.
+        shared = self._client.submit(lambda: lambda window: step(feed, window, *arguments), pure=False)
+        return self._client.map(_call, windows, work=shared, pure=False)
+
+
+def _call(window: Window, work: Callable[[Window], Any]) -> tuple[Window, Any]:
+    return window, work(window)
+
+
+def _answer(future: Any) -> tuple[Window, Any]:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker as error:
+        raise HnnError("workers keep dying on one tile: lower --max-memory") from error
+    finally:
+        future.release()
+
+
+@contextmanager
+def open_runner(scheduler: str | None, workers: int | None) -> Iterator[Runner]:
+    """Joins the scheduler at an address, or else starts that many worker processes, or else none."""
+    if not (scheduler or workers):
+        yield Runner()
+        return
+    try:
+        import dask
+        from distributed import Client, LocalCluster
+    except ImportError:
+        flag = "--scheduler" if scheduler else "--workers"
+        raise InputError(f"{flag} needs Dask: pip install 'dask[array,distributed]'") from None
+
+    with ExitStack() as stack:
+        # Dask logs pages about a lost worker, which it then deals with. What it cannot deal with, it raises.
+        stack.callback(logging.disable, logging.NOTSET)
+        logging.disable(logging.CRITICAL)
+        address = scheduler
+        if scheduler is None:
+            stack.enter_context(dask.config.set({"logging.distributed": "critical", **_ALLOCATOR}))
+            address = stack.enter_context(
+                LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    memory_limit=0,
+                    host=_LOOPBACK,
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+                    # Without it, the workers of Dask 2024.8 serve HTTP on every interface.
+                    worker_dashboard_address=f"{_LOOPBACK}:0",
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        try:
+            client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Dask scheduler answers at {scheduler}: check --scheduler") from error
+        yield ClusterRunner(client)

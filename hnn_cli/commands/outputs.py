@@ -1,0 +1,175 @@
+"""Writes a result as one cube, as a file for each date, or as a mirror of the input's files."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hnn_cli import formats
+from hnn_cli.cube import Block, CubeInfo, Source, Window
+from hnn_cli.cube.values import as_stored, find_missing, to_stored
+from hnn_cli.cube.views import folded
+from hnn_cli.errors import InputError
+from hnn_cli.formats.table import is_store, names_a_format, writable_name
+from hnn_cli.inputs import Input
+from hnn_cli.inputs.assets import Asset, absolute
+from hnn_cli.inputs.rescaling import unlike_files
+from hnn_cli.inputs.stack import Part
+from hnn_cli.locations.archives import unpacked_name
+
+Take = Callable[[Window, Block], tuple[Window, Block]]
+"""Turns a window of the result into the window of one file, which may be empty."""
+
+
+class _File(NamedTuple):
+    path: Path
+    info: CubeInfo
+    take: Take = lambda window, block: (window, block)
+    like: Source | None = None
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where one cube of a run goes: the output itself, or a layer about it such as the filled mask."""
+
+    opened: Input
+    path: Path
+    info: CubeInfo
+    is_image: bool = True
+    """An image keeps the input's packing, and the bands that are only copied. A layer has neither."""
+    has_new_dates: bool = False
+
+    def claim(self, outputs: formats.Outputs) -> None:
+        """Claims every file, and refuses what could not be written, before any long work."""
+        parts = self.opened.stack.parts
+        if self._is_folder and self.path.is_file():
+            raise InputError(
+                f"{self.path} is a file, but a series of files is written to a folder. Name a folder."
+            )
+        if not (self._is_folder or self.has_new_dates or any(part.rescaling for part in parts)):
+            files = [(part.asset, part.bands) for part in parts]
+            if unlike := unlike_files(files, lambda band: (band.scale, band.offset)):
+                raise InputError(f"{unlike}, and {self.path} can hold only one. Give -o a folder.")
+        for file in self._files():
+            formats.check_writable(outputs, file.path, file.info)
+
+    @contextmanager
+    def writer(self, outputs: formats.Outputs) -> Iterator[Callable[[Window, Block], None]]:
+        """Gives the function that writes a window of the result. Each pixel must pass it once."""
+        files, mosaic = (
+            self._files(),
+            self.opened.mosaic if self._is_folder and not self.has_new_dates else None,
+        )
+        with ExitStack() as stack:
+            sinks = [stack.enter_context(formats.create_cube(outputs, f.path, f.info, f.like)) for f in files]
+
+            def write(window: Window, block: Block) -> None:
+                block = mosaic.split(window, block, self.is_image) if mosaic else block
+                for file, sink in zip(files, sinks, strict=True):
+                    part, own = file.take(window, block)
+                    if part.rows and part.cols:
+                        sink.write(part, own)
+
+            yield write
+
+    @property
+    def _is_folder(self) -> bool:
+        is_one_file = names_a_format(self.path) and (is_store(self.path) or not self.path.is_dir())
+        return self.opened.root is not None and not is_one_file
+
+    def _files(self) -> list[_File]:
+        info, parts = self.info, self.opened.stack.parts
+        if self._is_folder and self.has_new_dates:
+            stems = [f"{date:%Y-%m-%dT%H%M%S}".removesuffix("T000000") for date in info.dates if date]
+            return [
+                _File(
+                    self.path / f"{stem}.tif",
+                    replace(info, dates=(date,), axes="byx"),
+                    partial(_of_date, index),
+                )
+                for index, (stem, date) in enumerate(zip(stems, info.dates, strict=True))
+            ]
+        if self._is_folder:
+            return list(map(self._mirror, parts))
+        if self.has_new_dates or self.opened.root:
+            return [_File(self.path, info)]
+        return [self._arranged_like(parts[0].asset, self.path, info)]
+
+    def _mirror(self, part: Part) -> _File:
+        """Returns the file that stands for one of the input's, on its own grid and in its own packing."""
+        own, info, rescaling = part.asset.info, self.info, part.rescaling if self.is_image else None
+        if not self.is_image:
+            pairs = zip(info.bands[part.bands], own.bands, strict=True)
+            own = replace(own, bands=tuple(replace(band, name=old.name) for band, old in pairs), tags={})
+        elif rescaling and info.dtype == self.opened.stack.info.dtype:
+            held = (
+                value for value in (own.nodata, *rescaling.markers) if as_stored(value, own.dtype) is not None
+            )
+            info = replace(info, dtype=own.dtype, nodata=next(held, None))
+        keeps_nodata = self.is_image and info.dtype == own.dtype and own.nodata is not None
+        nodata = own.nodata if keeps_nodata else info.nodata
+        own = replace(own, dtype=info.dtype, nodata=nodata, tags={**own.tags, **info.tags})
+        name = absolute(writable_name(part.asset.path)).relative_to(self.opened.root or "")
+        file = self._arranged_like(part.asset, self.path / unpacked_name(name), own)
+
+        def take(window: Window, block: Block) -> tuple[Window, Block]:
+            arrays = (
+                array[:, :, part.bands].take(part.indices, 3) for array in (block.values, block.missing)
+            )
+            window, block = part.placement.back(window, Block(*arrays))
+            if not (window.rows and window.cols):
+                return window, block
+            if rescaling:
+                block = rescaling.to_file(block, part.asset.image.read(window), own.dtype, nodata)
+            # The files may differ in nodata, and a filled value must land on none of them.
+            if (landed := find_missing(block.values, nodata) & ~block.missing).any():
+                block.values[landed] = to_stored(
+                    block.values[landed].astype(float), block.values.dtype, nodata
+                )
+            return file.take(window, block)
+
+        return file._replace(take=take)
+
+    def _arranged_like(self, asset: Asset, path: Path, info: CubeInfo) -> _File:
+        """Returns a file whose layers stand in the order in which the asset's file stores them."""
+        source, layers = asset.image.source, asset.image.layers
+        if asset.image.is_whole or info.shape != asset.info.shape:
+            return _File(path, info, like=source)
+        bands, steps = source.info.bands, len(source.info.dates)
+        if not self.is_image:
+            kept, first, ranks = np.unique(layers // steps, return_index=True, return_inverse=True)
+            owners = zip(first // layers.shape[1], kept, strict=True)
+            bands = tuple(replace(info.bands[own], name=bands[stored].name) for own, stored in owners)
+            layers = ranks.reshape(layers.shape) * steps + layers % steps
+
+        def take(window: Window, block: Block) -> tuple[Window, Block]:
+            shape = (window.rows, window.cols, len(bands), steps)
+            if layers.size < len(bands) * steps:
+                old = source.read(window)
+                values, missing = folded(old.values).astype(block.values.dtype), folded(old.missing).copy()
+            else:
+                values, missing = folded(np.empty(shape, block.values.dtype)), folded(np.empty(shape, bool))
+            values[:, :, layers], missing[:, :, layers] = block.values, block.missing
+            return window, Block(values.reshape(shape), missing.reshape(shape))
+
+        return _File(
+            path, replace(info, bands=bands, dates=source.info.dates, axes=source.info.axes), take, source
+        )
+
+
+def output_path(opened: Input, output: str | None, label: str) -> Path:
+    """Returns where -o points. For an input of one file, a folder stands for the default name inside it."""
+    default = opened.default_output(label)
+    if output is None:
+        return default
+    names_folder = not is_store(Path(output)) and (Path(output).is_dir() or output.endswith(("/", os.sep)))
+    return Path(output, default.name) if names_folder and not opened.root else Path(output)
+
+
+def _of_date(index: int, window: Window, block: Block) -> tuple[Window, Block]:
+    return window, Block(block.values[..., [index]], block.missing[..., [index]])

@@ -1,0 +1,237 @@
+"""Before and after in false colour, with one stretch for both and for all dates."""
+
+import math
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hnn_cli.cube import CubeInfo, Window
+from hnn_cli.cube.dates import date_label
+from hnn_cli.cube.values import to_float
+from hnn_cli.engine.assembly import Piece
+from hnn_cli.errors import HnnError, InputError
+from hnn_cli.messages import listing
+from hnn_cli.sensors.bands import band_names, find_band
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+GAP_COLOUR = (1.0, 0.85, 0.0)
+SUSPECT_COLOUR = (0.0, 0.9, 1.0)
+OUTSIDE_COLOUR = (0.82, 0.82, 0.82)
+
+# Both keep detail in water and shadow, where a fault would otherwise hide in black.
+_PERCENTILES, _GAMMA = (0.5, 98), 0.75
+_MOST_DATES = 8
+_MOST_SIDE = 900
+_MOST_ENTRIES = 2**22
+_DRAWING_BYTES, _BYTES_A_PIXEL, _MOST_PIXEL_BYTES = 60 * 10**6, 100, 100 * 10**6
+"""Measured: what Matplotlib adds to a run's peak, and the pixels of each date that is shown."""
+# Near-infrared, red and green.
+_WAVELENGTHS_NM = (850, 660, 560)
+_NAMES = (
+    ("nir", "red", "green"),
+    ("b8", "b4", "b3"),
+    ("b8a", "b4", "b3"),
+    ("nir", "b4", "b3"),
+    ("b5", "b4", "b3"),
+)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The values that become black and white, for each colour."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, colours: np.ndarray) -> "Stretch":
+        """From an array whose last axis is red, green and blue."""
+        finite = (band[np.isfinite(band)] for band in np.moveaxis(colours, -1, 0))
+        low, high = np.transpose(
+            [np.percentile(band, _PERCENTILES) if band.size else (0, 1) for band in finite]
+        )
+        return cls(low, np.where(high > low, high, low + np.maximum(1, np.abs(low))))
+
+    def picture(self, colours: np.ndarray) -> np.ndarray:
+        """RGB from 0 to 1. A missing value is dark, and a pixel with no value at all has GAP_COLOUR."""
+        shown = np.nan_to_num((colours - self.low) / (self.high - self.low)).clip(0, 1) ** _GAMMA
+        shown[np.isnan(colours).all(axis=-1)] = GAP_COLOUR
+        return shown
+
+
+def false_colour_bands(info: CubeInfo, wanted: str | None = None) -> list[int]:
+    """The bands for red, green and blue. `wanted` is three names or numbers from 1, or one for grey."""
+    if wanted:
+        parts = [part.strip() for part in wanted.split(",")]
+        found = [band for part in parts if (band := find_band(info, part)) is not None]
+        if len(found) != len(parts) or len(parts) not in (1, 3):
+            raise InputError(
+                f"--preview-bands {wanted} is not one or three bands of the input. "
+                f"Give names or numbers from: {listing(band_names(info), 15)}."
+            )
+        return found * (3 // len(found))
+    for names in _NAMES:
+        found = [band for name in names if (band := find_band(info, name)) is not None]
+        if len(found) == 3 and len(info.bands) <= 15:
+            return found
+    good = [index for index, band in enumerate(info.bands) if not band.bad] or list(range(len(info.bands)))
+    waves = np.array([info.bands[index].wavelength or np.nan for index in good])
+    waves *= 1000 if waves.max() < 100 else 1
+    if len(nearest := list(dict.fromkeys(good[np.abs(waves - nm).argmin()] for nm in _WAVELENGTHS_NM))) == 3:
+        return nearest
+    if len(good) > 15:
+        return [good[int(share * len(good))] for share in (0.6, 0.3, 0.1)]
+    return [good[place] for place in {1: (0, 0, 0), 2: (1, 0, 0), 3: (0, 1, 2)}.get(len(good), (3, 2, 1))]
+
+
+def preview_bytes(info: CubeInfo) -> int:
+    shown = info.rows * info.cols * min(len(info.dates), _MOST_DATES)
+    return _DRAWING_BYTES + min(_BYTES_A_PIXEL * shown, _MOST_PIXEL_BYTES)
+
+
+class Preview:
+    """Keeps every n-th pixel of the windows that it is given, so that its memory is bounded."""
+
+    def __init__(self, info: CubeInfo, bands: str | None = None) -> None:
+        self._info = info
+        first = np.array(false_colour_bands(info, bands))
+        # Among many bands some are often empty, so two others stand by for each.
+        spares = (0,) if bands or len(info.bands) <= 15 else (0, len(info.bands) // 15, len(info.bands) // 7)
+        self._bands = np.add.outer(spares, first) % len(info.bands)
+        per_pixel = self._bands.size * len(info.dates)
+        self._step = math.ceil(
+            max(
+                max(info.rows, info.cols) / _MOST_SIDE,
+                math.sqrt(info.rows * info.cols * per_pixel / _MOST_ENTRIES),
+            )
+        )
+        size = (-(-info.rows // self._step), -(-info.cols // self._step))
+        self._before, self._after = np.full(
+            (2, *size, *self._bands.shape, len(info.dates)), np.nan, np.float32
+        )
+        self._outside, self._suspect = np.zeros((2, *size, len(info.dates)), bool)
+
+    def take(self, piece: Piece) -> None:
+        self.add(
+            piece.window,
+            to_float(piece.patch.seen),
+            to_float(piece.output),
+            piece.patch.outside,
+            piece.suspect,
+        )
+
+    def add(
+        self,
+        window: Window,
+        before: np.ndarray,
+        after: np.ndarray,
+        outside: np.ndarray | None = None,
+        suspect: np.ndarray | None = None,
+    ) -> None:
+        """`before` and `after` are floats, NaN where not observed or left empty."""
+        taken, placed = window.lattice(self._step), window.on_lattice(self._step)
+        self._before[placed] = before[taken][:, :, self._bands]
+        self._after[placed] = after[taken][:, :, self._bands]
+        if outside is not None:
+            by_colour = np.broadcast_to(outside, before.shape)[taken][:, :, self._bands[0]]
+            self._outside[placed] = by_colour.all(axis=2)
+        if suspect is not None:
+            self._suspect[placed] = suspect[taken][:, :, 0]
+
+    def save(self, path: Path) -> None:
+        try:
+            # A band's name may have letters that the font lacks.
+            with warnings.catch_warnings(action="ignore"):
+                self._figure().savefig(path, format="png", dpi=100)
+        except OSError as error:
+            raise HnnError(f"Cannot write the preview {path.name}: {error.strerror}.") from error
+
+    def _canvas(self, width: float, height: float) -> tuple["Figure", Any]:
+        """The figure, and the part of it that holds the pictures."""
+        from matplotlib.figure import Figure
+
+        figure = Figure((width, height), layout="constrained")
+        return figure, figure
+
+    def _picture(self, stretch: Stretch, colours: np.ndarray) -> np.ndarray:
+        return stretch.picture(colours)
+
+    def _titles(self, step: int) -> tuple[str, str]:
+        """Of a date's pictures before and after."""
+        return date_label(self._info.dates, step), ""
+
+    def _figure(self) -> "Figure":
+        from matplotlib.patches import Patch
+
+        varied = np.fmax.reduce(self._after, (0, 1, 4)) > np.fmin.reduce(self._after, (0, 1, 4))
+        choice = varied.argmax(axis=0), np.arange(3)
+        before, after = (np.moveaxis(cube[:, :, *choice], 2, -1) for cube in (self._before, self._after))
+        gaps = (np.isnan(before).mean(axis=-1) * ~self._outside).sum(axis=(0, 1))
+        inside = np.maximum(1, (~self._outside).sum(axis=(0, 1)))
+        shares, screened = gaps / inside, self._suspect.sum(axis=(0, 1)) / inside
+        steps = _telling_dates(shares + screened)
+        stretch = Stretch.of(after[:, :, steps])
+
+        is_series = len(self._info.dates) > 1
+        down, across = (2, len(steps)) if is_series else (1, 2)
+        aspect = float(np.clip(self._info.rows / self._info.cols, 0.3, 2))
+        width = min(6.0, 20 / across) / max(1, aspect)
+        whole, figure = self._canvas(max(7, width * across + 0.4), width * aspect * down + 1.1)
+        panels = figure.subplots(down, across, squeeze=False).reshape(2, -1)
+        for row, label, cube in zip(panels, ("Before", "After"), (before, after), strict=True):
+            for panel, step in zip(row, steps, strict=True):
+                picture = self._picture(stretch, cube[:, :, step])
+                picture[self._outside[:, :, step]] = OUTSIDE_COLOUR
+                panel.imshow((255 * picture).astype(np.uint8), interpolation="nearest")
+                panel.set(xticks=[], yticks=[])
+            row[0].set(**{"ylabel" if is_series else "title": label})
+        for panel, below, step in zip(*panels, steps if is_series else (), strict=False):
+            acquired, estimated = self._titles(step)
+            below.set_title(estimated, fontsize=10)
+            title = f"{acquired}, {shares[step]:.0%} hidden"
+            panel.set_title(title + f"\n{screened[step]:.0%} screened" * bool(screened.any()), fontsize=10)
+            if screened[step]:
+                _outline(panel, self._suspect[:, :, step])
+        figure.suptitle(self._title(self._bands[choice], len(steps)), fontsize=11, parse_math=False)
+        keys = [
+            Patch(color=GAP_COLOUR, label="no value"),
+            Patch(color=OUTSIDE_COLOUR, label="outside the footprint"),
+        ]
+        if screened.any():
+            keys.append(Patch(edgecolor=SUSPECT_COLOUR, fill=False, hatch="///", label="found by the screen"))
+        figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+        return whole
+
+    def _title(self, bands: np.ndarray, shown: int) -> str:
+        names = [re.sub(r"\s", " ", band_names(self._info)[band])[:30] for band in bands]
+        colours = (
+            f"Band {names[0]}" if len(set(bands)) == 1 else f"Red, green, blue: bands {', '.join(names)}"
+        )
+        dates = len(self._info.dates)
+        return colours + (f"; {shown} of {dates} dates" if shown < dates else "")
+
+
+def _outline(panel: "Axes", flags: np.ndarray) -> None:
+    """Hatched, so that the picture shows what was found."""
+    rows, cols = (np.arange(-1, length + 1) for length in flags.shape)
+    limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
+    area = panel.contourf(cols, rows, np.pad(flags, 1), [0.5, 1.5], colors="none", hatches=["//"])
+    area.set(edgecolor=SUSPECT_COLOUR, linewidth=0.8)
+    panel.set(**limits)
+
+
+def _telling_dates(shares: np.ndarray) -> list[int]:
+    """From each stretch of the series the date nearest to half hidden, where seams would show best."""
+    if len(shares) <= _MOST_DATES:
+        return list(range(len(shares)))
+    distance = np.where(shares > 0, np.abs(shares - 0.5), 1)
+    return [
+        int(part[distance[part].argmin()]) for part in np.array_split(np.arange(len(shares)), _MOST_DATES)
+    ]

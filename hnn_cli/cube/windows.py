@@ -1,0 +1,246 @@
+"""Cuts a scene into overlapping tiles, and joins their results without a seam."""
+
+import ctypes
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+
+from hnn_cli.cube import Block, Window
+from hnn_cli.errors import InputError
+from hnn_cli.messages import Message
+
+ALIGNMENT = 8
+"""Tiles start at multiples of this, so that the first three Haar levels see the scene's own blocks."""
+SMALLEST_TILE = 32
+_LARGE_TILE = 384
+_FILE_BLOCK = 256
+
+ReadTile = Callable[[Window, Window], np.ndarray | None]
+"""Takes a tile and a part of it, counted from the tile's corner. None stands for a tile with no result."""
+
+
+@dataclass(frozen=True)
+class Tiling:
+    rows: int
+    cols: int
+    size: int
+    """The longest side of a tile, overlap included. A multiple of ALIGNMENT, unless one tile holds all."""
+
+    @property
+    def overlap(self) -> int:
+        """Overlaps are solved twice, so only a large tile can afford a wide one."""
+        return min(max(_aligned(self.size // 8), ALIGNMENT), 32 if self.size >= _LARGE_TILE else 16)
+
+    @cached_property
+    def tiles(self) -> tuple[Window, ...]:
+        """In row-major order."""
+        return tuple(tile for tile, _ in self.parts(Window(0, 0, self.rows, self.cols)))
+
+    @property
+    def cells(self) -> tuple[Window, ...]:
+        """The fewest windows, no larger than a tile, that hold each pixel once."""
+
+        def spans(length: int) -> Iterator[tuple[int, int]]:
+            count = -(-length // self.size)
+            return pairwise(length * index // count for index in range(count + 1))
+
+        corners = product(spans(self.rows), spans(self.cols))
+        return tuple(
+            Window(top, left, bottom - top, right - left) for (top, bottom), (left, right) in corners
+        )
+
+    def parts(self, window: Window) -> Iterator[tuple[Window, Window]]:
+        """Each tile that meets the window, with the pixels that they share."""
+
+        def meeting(length: int, first: int, count: int) -> list[tuple[int, int]]:
+            return [
+                (start, extent)
+                for start, extent in self._spans(length).items()
+                if -extent < start - first < count
+            ]
+
+        down, across = (
+            meeting(self.rows, window.top, window.rows),
+            meeting(self.cols, window.left, window.cols),
+        )
+        for (top, rows), (left, cols) in product(down, across):
+            tile = Window(top, left, rows, cols)
+            yield tile, tile.grown(0, window)
+
+    def blend(self, window: Window, read: ReadTile) -> np.ndarray | None:
+        """The tiles' results in a window, each fading out across its overlaps.
+
+        An entry is NaN where no tile has a value for it. None means that no tile there has a result.
+        """
+        total, weights = None, np.zeros((window.rows, window.cols, 1, 1), np.float32)
+        for values, weight, place in self._results(window, read):
+            if total is None:
+                total = np.zeros((window.rows, window.cols, *values.shape[2:]), np.float32)
+            known = np.isfinite(values)
+            if not known.all():
+                values, weight = np.where(known, values, 0), weight * known
+                weights = np.broadcast_to(weights, total.shape).copy()
+            total[place] += weight * values
+            weights[place] += weight
+        with np.errstate(invalid="ignore"):
+            return None if total is None else np.divide(total, weights, out=total)
+
+    def pick(self, window: Window, read: ReadTile) -> np.ndarray | None:
+        """Labels cannot be averaged: each pixel takes those of the tile that weighs most there."""
+        best = np.zeros((window.rows, window.cols, 1, 1), np.float32)
+        labels = None
+        for values, weight, place in self._results(window, read):
+            if labels is None:
+                labels = np.zeros((window.rows, window.cols, *values.shape[2:]), values.dtype)
+            np.copyto(labels[place], values, where=weight > best[place])
+            np.maximum(best[place], weight, out=best[place])
+        return labels
+
+    def _results(self, window: Window, read: ReadTile) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
+        """Each tile's values within the window, their weights, and their place in it."""
+        for tile, part in self.parts(window):
+            if (values := read(tile, part.within(tile))) is not None:
+                rows, cols = part.within(tile).slices
+                down, across = self._fade(tile.top, self.rows), self._fade(tile.left, self.cols)
+                yield values, np.outer(down[rows], across[cols])[:, :, None, None], part.within(window).slices
+
+    def _spans(self, length: int) -> dict[int, int]:
+        """The start and length of each tile along an axis."""
+        if length <= self.size:
+            return {0: length}
+        starts = list(range(0, length - self.overlap, self.size - self.overlap))
+        # A sliver has too little to learn from, so the last tile reaches back.
+        starts[-1] = min(starts[-1], _aligned(length - self.size // 2))
+        return {start: min(self.size, length - start) for start in starts}
+
+    def _fade(self, start: int, length: int) -> np.ndarray:
+        """One tile's weights along an axis. Those of two neighbours add up to 1."""
+        spans = self._spans(length)
+        end = start + spans[start]
+        weights = np.ones(spans[start], np.float32)
+        for other, extent in spans.items():
+            if other < start < other + extent:
+                weights[: other + extent - start] *= _rise(other + extent - start)
+            elif start < other < end:
+                weights[other - start :] *= _rise(end - other)[::-1]
+        return weights
+
+
+def sized_tiling(rows: int, cols: int, side: int) -> Tiling:
+    """The tiling with tiles of about this side."""
+    longest = max(rows, cols)
+    return Tiling(rows, cols, longest if side >= longest else _aligned(side))
+
+
+def largest_tiling(rows: int, cols: int, fits: Callable[[int, int], bool]) -> Tiling:
+    """The tiling with the largest tiles whose rows and columns fit, or else with the smallest tiles."""
+    longest = max(rows, cols)
+    for size in longest, *range(_aligned(longest - 1), SMALLEST_TILE - 1, -ALIGNMENT):
+        if fits(min(size, rows), min(size, cols)):
+            break
+    return Tiling(rows, cols, size)
+
+
+def blocks(rows: int, cols: int, most_pixels: int) -> list[Window]:
+    """Windows that hold each pixel once, for reading and writing.
+
+    Their edges follow the usual blocks of tiled files, so that a compressed block is written only once.
+    """
+    side = _FILE_BLOCK
+    while side > 1 and min(side, rows) * min(side, cols) > most_pixels:
+        side //= 2
+    if min(side, rows) * cols <= most_pixels:
+        height, width = max(most_pixels // cols // side, 1) * side, cols
+    else:
+        height, width = side, max(most_pixels // min(side, rows) // side, 1) * side
+    return list(Window(0, 0, rows, cols).cut(height, width))
+
+
+def _aligned(position: int) -> int:
+    return position // ALIGNMENT * ALIGNMENT
+
+
+def _rise(length: int) -> np.ndarray:
+    """A raised cosine: it starts flat, so that a tile's very edge, its worst part, hardly counts."""
+    return np.sin((np.arange(length) + 0.5) * (np.pi / 2 / length)) ** 2
+
+
+Shape = tuple[int, int, int, int]
+Reader = Callable[[Window], np.ndarray]
+"""Gives a window as floats, with NaN for missing entries. Its caller does not change the array."""
+
+PROGRAM_BYTES = 130 * 10**6
+"""Python with its libraries. It is a constant, so that the same limit always gives the same tiles."""
+_MOST_ENTRIES, _FEWEST_ENTRIES = 2**22, 2**16
+_BYTES_AN_ENTRY = 40
+_window_entries = ContextVar("window_entries", default=_MOST_ENTRIES)
+
+
+def windows(shape: Shape) -> list[Window]:
+    """Windows that hold each pixel once, and are small enough for memory."""
+    rows, cols, bands, dates = shape
+    return blocks(rows, cols, max(1, _window_entries.get() // (bands * dates)))
+
+
+@contextmanager
+def memory_limit(limit: int | None) -> Iterator[None]:
+    """Makes the windows smaller, if the whole process has to fit into few bytes."""
+    entries = _MOST_ENTRIES if limit is None else (limit - PROGRAM_BYTES) // _BYTES_AN_ENTRY
+    if entries < _FEWEST_ENTRIES:
+        raise InputError(Message("{max_memory} is less than hnn needs to run at all: give 150MB or more"))
+    token = _window_entries.set(min(entries, _MOST_ENTRIES))
+    try:
+        yield
+    finally:
+        _window_entries.reset(token)
+
+
+def release_memory() -> None:
+    """glibc keeps what was freed, in pieces that the next window cannot reuse, so the peak would creep up."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def exact_floats(block: Block) -> np.ndarray:
+    """The values in a float type that holds them, NaN where missing. It may share the block's memory."""
+    values = block.values.astype(np.result_type(block.values.dtype, np.float32), copy=False)
+    return np.where(block.missing, np.nan, values) if block.missing.any() else values
+
+
+def array_reader(cube: np.ndarray) -> tuple[Reader, Shape]:
+    """Reads an array of two to four axes as if it had all four."""
+    if not 2 <= cube.ndim <= 4 or cube.size == 0:
+        raise InputError(f"an array of shape {cube.shape} is no cube: give (rows, cols[, bands[, dates]])")
+    rows, cols, bands, dates = (*cube.shape, 1, 1)[:4]
+    whole = cube.reshape(rows, cols, bands, dates)
+
+    def read(window: Window) -> np.ndarray:
+        values = whole[window.slices]
+        return exact_floats(Block(values, np.isinf(values)))
+
+    return read, (rows, cols, bands, dates)
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """The least and greatest value of each (band, date); NaN where it has no data."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
+def find_ranges(read: Reader, shape: Shape) -> Ranges:
+    low, high = np.full(shape[2:], np.nan), np.full(shape[2:], np.nan)
+    for window in windows(shape):
+        values = read(window)
+        # Rows first, since reducing long contiguous runs is much faster than reducing both axes at once.
+        low = np.fmin(low, np.fmin.reduce(np.fmin.reduce(values)))
+        high = np.fmax(high, np.fmax.reduce(np.fmax.reduce(values)))
+    return Ranges(low, high)

@@ -1,0 +1,155 @@
+"""Fetches the needed windows of remote files once, many at a time, since a run reads them more than once."""
+
+import math
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hnn_cli import messages
+from hnn_cli.cube import Block, CubeInfo, Source, Window
+from hnn_cli.cube.axes import CUBE_AXES
+from hnn_cli.cube.views import Cropped, View
+from hnn_cli.errors import HnnError
+from hnn_cli.formats.raw import RawArray
+from hnn_cli.formats.source import Transfer
+from hnn_cli.locations import copies
+from hnn_cli.messages import counted
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+CONNECTIONS = 8
+_PIECE_ENTRIES = 2**20
+
+
+def in_parallel(work: Callable[[T], R], jobs: Sequence[T], stage: str) -> list[R]:
+    """In order. The first failure drops the jobs that have not begun."""
+    pool, context, results = ThreadPoolExecutor(CONNECTIONS), copy_context(), []
+    try:
+        # The readers change the warning filters, which threads would leave in a muddle.
+        with warnings.catch_warnings():
+            for result in pool.map(lambda job: context.copy().run(work, job), jobs):
+                results.append(result)
+                messages.advance(stage, len(results) / len(jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
+
+
+class Download:
+    """It begins with the first read, once the outputs are checked. A copy made earlier reads the files."""
+
+    def __init__(self, scenes: int) -> None:
+        self._scenes, self._lock = scenes, threading.Lock()
+        self._parts: list[tuple[Cropped, Transfer]] = []
+        self._folder: Path | None = None
+        self._is_settled = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _finished, (self._folder,)
+
+    def add(self, crop: Cropped, transfer: Transfer) -> Source:
+        self._parts.append((crop, transfer))
+        return _Fetched(crop, self, len(self._parts) - 1)
+
+    def folder(self) -> Path | None:
+        """Where the windows wait, or None if they must be read from the files."""
+        with self._lock:
+            if not self._is_settled:
+                self._folder, self._is_settled = self._fetch(), True
+        return self._folder
+
+    def _fetch(self) -> Path | None:
+        pieces = [(index, piece) for index, part in enumerate(self._parts) for piece in _pieces(*part)]
+        size = messages.describe_bytes(sum(_bytes_to_read(*part) for part in self._parts))
+        scenes = counted(self._scenes, "scene")
+        files = counted(len({crop.paths for crop, _ in self._parts}), "remote file")
+        messages.note(f"Reading {scenes} in {files}: about {size}.")
+        room = sum(math.prod(crop.info.shape) * (crop.info.dtype.itemsize + 1) for crop, _ in self._parts)
+        if room > copies.free_bytes() / 2:
+            messages.note(
+                f"TMPDIR has too little room to keep their {messages.describe_bytes(room)} of pixels, "
+                "so they are downloaded anew for each pass. --bbox, --period and --bands read less."
+            )
+            return None
+        folder = copies.scratch_folder()
+
+        def fetch(job: tuple[int, Window]) -> None:
+            index, piece = job
+            crop = self._parts[index][0]
+            block = crop.read(piece)
+            try:
+                for array, values in zip(
+                    _arrays(folder, index, crop.info), (block.values, block.missing), strict=True
+                ):
+                    array.allocate()
+                    array.write(piece, values)
+            except OSError as error:
+                raise HnnError(
+                    f"Cannot keep the download in {folder}: {error.strerror}. Set TMPDIR."
+                ) from None
+
+        in_parallel(fetch, pieces, "Downloading")
+        return folder
+
+
+def _finished(folder: Path | None) -> Download:
+    download = Download(0)
+    download._folder, download._is_settled = folder if folder and folder.is_dir() else None, True
+    return download
+
+
+@dataclass(frozen=True)
+class _Fetched(View):
+    download: Download
+    index: int
+
+    @property
+    def info(self) -> CubeInfo:
+        return self.source.info
+
+    def read(self, window: Window) -> Block:
+        if (folder := self.download.folder()) is None:
+            return self.source.read(window)
+        return Block(*(array.read(window) for array in _arrays(folder, self.index, self.info)))
+
+
+def _arrays(folder: Path, index: int, info: CubeInfo) -> list[RawArray]:
+    kinds = (("values", info.dtype), ("missing", np.dtype(bool)))
+    return [RawArray(folder / f"{index}.{name}", info.shape, CUBE_AXES, dtype) for name, dtype in kinds]
+
+
+def _bytes_to_read(crop: Cropped, transfer: Transfer) -> float:
+    """Whole blocks come, also where only a corner of them is needed."""
+    rows, cols = (
+        min(math.ceil(part.stop / side) * side, length) - part.start // side * side
+        for part, side, length in zip(
+            crop.window.slices, transfer.block, crop.source.info.shape, strict=False
+        )
+    )
+    span = crop.steps[-1] + 1 - crop.steps[0]
+    share = span / len(crop.source.info.dates) if transfer.by_date and crop.read_dates else 1
+    return rows * cols * transfer.pixel_bytes * share
+
+
+def _pieces(crop: Cropped, transfer: Transfer) -> Iterator[Window]:
+    """Windows of the crop that share no block of the file."""
+    rows, cols = transfer.block
+    blocks = max(1, _PIECE_ENTRIES // (rows * cols * math.prod(crop.source.info.shape[2:])))
+    across = min(blocks, math.ceil(crop.window.cols / cols) + 1)
+    sides = rows * (blocks // across), cols * across
+    down, along = (
+        [0, *range(side - part.start % block, part.stop - part.start, side), part.stop - part.start]
+        for part, side, block in zip(crop.window.slices, sides, transfer.block, strict=True)
+    )
+    for top, bottom in pairwise(down):
+        for left, right in pairwise(along):
+            yield Window(top, left, bottom - top, right - left)

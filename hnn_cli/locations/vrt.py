@@ -1,0 +1,117 @@
+"""What GDAL is given to open a VRT, which is XML that names other files.
+
+A local VRT is the user's own, and may name anything. One from a URL or an archive may name only GeoTIFFs
+that lie there too. Each is pinned to GDAL's TIFF driver, or it might be one more VRT under a false name.
+"""
+
+import copy
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+from hnn_cli.errors import InputError
+from hnn_cli.locations import Location, VirtualFile, gdal_name, read_small
+from hnn_cli.locations.urls import Url, is_url
+
+MOST_BYTES = 16 << 20
+# All that gdalbuildvrt and gdal_translate write for a stack or a mosaic: elements and attributes.
+_PLAIN = frozenset(
+    """vrtdataset rasterxsize rasterysize srs dataaxistosrsaxismapping coordinateepoch geotransform metadata
+    domain mdi key vrtrasterband datatype band blockxsize blockysize description unittype offset scale
+    nodatavalue hidenodatavalue colorinterp colortable entry c1 c2 c3 c4 categorynames category maskband
+    simplesource complexsource averagedsource resampling sourcefilename relativetovrt shared sourceband
+    sourceproperties srcrect dstrect xoff yoff xsize ysize nodata usemaskband scaleoffset scaleratio lut
+    overviewlist""".split()  # noqa: SIM905
+)
+
+
+@dataclass(frozen=True)
+class Vrt:
+    location: Location
+    root: ElementTree.Element
+    sources: tuple[Location, ...]
+
+    @property
+    def gdal_name(self) -> str:
+        """GDAL takes the XML itself for a name."""
+        if not any(isinstance(file, VirtualFile) for file in (self.location, *self.sources)):
+            return gdal_name(self.location)
+        root = copy.deepcopy(self.root)
+        for element, source in zip(_source_elements(root), self.sources, strict=True):
+            if isinstance(source, VirtualFile):
+                element.text = f"GTIFF_DIR:1:{source.gdal_name}"
+            elif _is_relative(element):
+                element.text = gdal_name(source)
+            element.attrib = {"relativeToVRT": "0", "shared": "0"}
+        return ElementTree.tostring(root, encoding="unicode")
+
+
+def read_vrt(location: Location) -> Vrt:
+    root = read_small(location, MOST_BYTES, lambda data: _parse(data, location))
+    elements = _source_elements(root)
+    if isinstance(location, VirtualFile):
+        _require_plain(root, location)
+        return Vrt(location, root, tuple(_confined(element, location) for element in elements))
+    return Vrt(location, root, tuple(_local_or_remote(element, location) for element in elements))
+
+
+def _source_elements(root: ElementTree.Element) -> list[ElementTree.Element]:
+    return [element for element in root.iter() if element.tag.lower() in ("sourcefilename", "sourcedataset")]
+
+
+def _parse(data: bytes, location: Location) -> ElementTree.Element:
+    try:
+        if b"<!ENTITY" in data:
+            raise ElementTree.ParseError("it declares entities")
+        root = ElementTree.fromstring(data)
+        if root.tag != "VRTDataset":
+            raise ElementTree.ParseError("it holds no VRTDataset")
+    except ElementTree.ParseError as error:
+        raise InputError(
+            f"{location} is not a valid VRT ({error}). Build it again with gdalbuildvrt."
+        ) from error
+    return root
+
+
+def _require_plain(root: ElementTree.Element, location: VirtualFile) -> None:
+    for element in root.iter():
+        odd = [word for word in (element.tag, *element.attrib) if word.lower() not in _PLAIN]
+        odd += [word for word in element.attrib if word.lower() == "sourcefilename"]
+        if element.tag.lower() == "mdi" and "overview_file" in str(element.attrib).lower():
+            odd.append("OVERVIEW_FILE")
+        if odd:
+            raise InputError(
+                f"{location} uses {odd[0]}, but a VRT that is not a local file may only stack and join "
+                "GeoTIFFs. If you trust it, save it to a local file."
+            )
+        # GDAL also takes the name of a file or a URL for a CRS.
+        if element.tag.lower() == "srs" and not re.match(r"\s*([A-Z]+\[|EPSG:\d+\s*$|$)", element.text or ""):
+            raise InputError(f"{location} gives its CRS neither as WKT nor as an EPSG code. Build it again.")
+
+
+def _confined(element: ElementTree.Element, vrt: VirtualFile) -> VirtualFile:
+    text = _as_url(element.text or "")
+    if not (is_url(text) or _is_relative(element)) or text.startswith(("/", "\\")) or len(element):
+        raise InputError(
+            f"{vrt} names the local file {text.partition('?')[0]}, which only a local VRT may. "
+            "If you trust it, save it to a local file."
+        )
+    return vrt.beside(text)
+
+
+def _local_or_remote(element: ElementTree.Element, vrt: Path) -> Location:
+    text = _as_url(element.text or "")
+    if re.match(r"(?i)(https?|s3)://", text) and not re.search(r"(?i)\.jp2(\?|$)", text):
+        return Url.of(text)
+    return vrt.parent / text if _is_relative(element) else Path(text)
+
+
+def _is_relative(element: ElementTree.Element) -> bool:
+    return any(
+        key.lower() == "relativetovrt" and value.strip() == "1" for key, value in element.attrib.items()
+    )
+
+
+def _as_url(name: str) -> str:
+    return re.sub("^/vsis3/", "s3://", name.strip().removeprefix("/vsicurl/"))

@@ -1,0 +1,1 @@
+"""What providers state about their products, and what the names of bands and masks mean."""

@@ -1,0 +1,113 @@
+"""What the bands of a cube measure, as far as its metadata and their names tell."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from hnn_cli.cube import Band, CubeInfo
+from hnn_cli.sensors.providers import COMMON_NAMES, SENSORS, Channel, band_key, common_name
+
+_NM_PER_UNIT = {
+    r"nm|nanomet(er|re)s?": 1.0,
+    r"[uµμ]m|microns?|micromet(er|re)s?": 1e3,
+    r"mm|millimet(er|re)s?": 1e6,
+    r"cm|centimet(er|re)s?": 1e7,
+    r"m|met(er|re)s?": 1e9,
+    r"angstroms?|å": 0.1,
+}
+_WAVENUMBER = r"wavenumbers?|cm\^?-1|1/cm"
+# Optical and thermal bands lie in this range of micrometres, so that numbers without a unit still tell.
+_OPTICAL_UM = (0.2, 20.0)
+# Sensors agree on a band if their centres are this close, as a ratio. Green is 560 nm and red 660 nm.
+_ALIKE = 1.06
+
+
+def wavelengths_nm(info: CubeInfo) -> np.ndarray:
+    """Each band's centre: as stated, or else by its name. NaN where neither tells."""
+    named = [channel.centre_nm if channel else np.nan for channel in channels(info)]
+    stated = stated_nm(info)
+    return np.where(np.isfinite(stated), stated, named)
+
+
+def channels(info: CubeInfo) -> list[Channel | None]:
+    """What each band measures by its name. A number counts only if all sensors that it may be from agree."""
+    likely = _likely_sensors(info)
+    return [_channel(band, [band.sensor] if band.sensor else likely) for band in info.bands]
+
+
+def reflectance_scaling(info: CubeInfo) -> list[tuple[float, float] | None]:
+    """Each band's scale and offset: from its product or its metadata, or else None."""
+    return [scaling_of(band) for band in info.bands]
+
+
+def scaling_of(band: Band) -> tuple[float, float] | None:
+    return band.product_scaling or (
+        None if (band.scale, band.offset) == (1, 0) else (band.scale, band.offset)
+    )
+
+
+def is_packed_alike(bands: Sequence[Band]) -> bool:
+    return len({(band.scale, band.offset) for band in bands}) == 1
+
+
+def stated_nm(info: CubeInfo) -> np.ndarray:
+    """The wavelengths in the metadata; NaN where there is none, or its unit is not known."""
+    stated = np.array([band.wavelength or np.nan for band in info.bands], float)
+    stated[stated <= 0] = np.nan
+    unit = (info.wavelength_unit or "").strip().lower()
+    if re.fullmatch(_WAVENUMBER, unit):
+        return 1e7 / stated
+    factors = [factor for pattern, factor in _NM_PER_UNIT.items() if re.fullmatch(pattern, unit)]
+    known = stated[np.isfinite(stated)]
+    # Band numbers are often stored in the place of wavelengths.
+    if unit in ("", "unknown") and not np.array_equal(known, np.arange(1, len(known) + 1)):
+        low, high = _OPTICAL_UM
+        factors = [f for f in (1.0, 1e3) if ((low <= known * f / 1e3) & (known * f / 1e3 <= high)).all()]
+    return stated * (factors[0] if factors else np.nan)
+
+
+def _likely_sensors(info: CubeInfo) -> list[str]:
+    """Those that have every numbered band, and spell their numbers that way."""
+    names = [band.name.lower() for band in info.bands if band.name and re.match(r"b\d", band_key(band.name))]
+    keys = set(map(band_key, names))
+    fitting = [key for key, sensor in SENSORS.items() if keys <= sensor.bands.keys()]
+    # Many programs call the layers of any file Band1, Band2 and so on.
+    if any(name.startswith("band") for name in names):
+        return []
+    for spelling, sensors in (
+        ("sur_refl", ("modis",)),
+        ("s[rt]_", ("oli", "tm")),
+        ("[fs]re_", ("msi",)),
+        (r"b0\d", ("msi", "hls-s30", "hls-l30")),
+    ):
+        if any(re.match(spelling, name) for name in names):
+            fitting = [key for key in fitting if key in sensors]
+            break
+    # Landsat's band 8 is panchromatic, on a grid of its own, and is not stacked with the others.
+    if "b8" in keys and len(keys) > 1:
+        fitting = [key for key in fitting if SENSORS[key].bands["b8"].common_name != "pan"]
+    return fitting
+
+
+def _channel(band: Band, sensors: list[str]) -> Channel | None:
+    if common := common_name(band.name or ""):
+        return Channel(common, COMMON_NAMES[common])
+    found = [SENSORS[sensor].bands.get(band_key(band.name or "")) for sensor in sensors]
+    centres = [channel.centre_nm for channel in found if channel]
+    return found[0] if centres and all(found) and max(centres) < _ALIKE * min(centres) else None
+
+
+def band_names(info: CubeInfo) -> list[str]:
+    return [band.name or str(number) for number, band in enumerate(info.bands, 1)]
+
+
+def find_band(info: CubeInfo, wanted: str) -> int | None:
+    """By name, however it is spelt, or else by number from 1."""
+    names = [band.name or "" for band in info.bands]
+    keys = [band_key(name) for name in names]
+    if wanted in names:
+        return names.index(wanted)
+    if wanted.strip() and band_key(wanted) in keys:
+        return keys.index(band_key(wanted))
+    return int(wanted) - 1 if wanted.strip().isdecimal() and 1 <= int(wanted) <= len(names) else None

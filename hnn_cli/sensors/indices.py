@@ -1,0 +1,158 @@
+"""Spectral indices of a cube: which bands they take, and how those become reflectance."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hnn_cli.cube import CubeInfo
+from hnn_cli.errors import InputError
+from hnn_cli.messages import Message, listing
+from hnn_cli.options.timeseries import SeriesOptions
+from hnn_cli.sensors.bands import band_names, channels, find_band, reflectance_scaling, wavelengths_nm
+from hnn_cli.sensors.providers import COMMON_NAMES
+
+
+class Index(NamedTuple):
+    bands: tuple[str, ...]
+    """Keys of `INDEX_BANDS`, in the order of the formula's arguments."""
+    formula: Callable[..., Any]
+    """Of reflectances."""
+    is_ratio: bool = True
+    """Whether a common scale cancels, so that stored values with no offset will do."""
+
+
+def _normalised_difference(one: Any, other: Any) -> Any:
+    return (one - other) / (one + other)
+
+
+def _evi(nir: Any, red: Any, blue: Any) -> Any:
+    """With the coefficients of MODIS (Huete et al. 2002)."""
+    return 2.5 * (nir - red) / (nir + 6 * red - 7.5 * blue + 1)
+
+
+INDICES: Mapping[str, Index] = {
+    "ndvi": Index(("nir", "red"), _normalised_difference),
+    "evi": Index(("nir", "red", "blue"), _evi, is_ratio=False),
+    "ndwi": Index(("green", "nir"), _normalised_difference),
+    "ndmi": Index(("nir", "swir16"), _normalised_difference),
+    "nbr": Index(("nir", "swir22"), _normalised_difference),
+}
+INDEX_BANDS = {
+    "blue": (450, 515),
+    "green": (530, 590),
+    "red": (630, 690),
+    "nir": (790, 900),
+    "swir16": (1550, 1750),
+    "swir22": (2080, 2350),
+}
+"""The wavelengths in nm within which a band may stand for each."""
+
+
+@dataclass(frozen=True)
+class Indices:
+    names: tuple[str, ...]
+    bands: dict[str, int]
+    """The band of the cube for each that the formulas name."""
+    scalings: dict[str, tuple[float, float]]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, info: CubeInfo, options: SeriesOptions) -> "Indices":
+        names = tuple(dict.fromkeys(options.index))
+        given = dict(choice.split("=", 1) for choice in options.index_bands)
+        roles = dict.fromkeys(role for name in names for role in INDICES[name].bands)
+        bands = {role: _given(info, given[role]) if role in given else _found(info, role) for role in roles}
+        if lacking := [role for role, band in bands.items() if band is None]:
+            raise InputError(
+                Message(
+                    "{index} needs the bands {}, which no name or wavelength among {} tells. "
+                    "If they are there, say which with {index_bands}",
+                    ", ".join(lacking),
+                    listing(band_names(info), 15),
+                    index=",".join(names),
+                    index_bands=",".join(f"{role}=N" for role in lacking),
+                )
+            )
+        known = {role: band for role, band in bands.items() if band is not None}
+        if len(set(known.values())) < len(known):
+            raise InputError(
+                Message("{index_bands} gives one band two meanings: name a different one for each")
+            )
+        scalings, how = _scalings(info, known, options)
+        used = ", ".join(f"{role} is band {band_names(info)[band]}" for role, band in known.items())
+        return cls(names, known, scalings, (f"For {', '.join(names)}: {used}.", how))
+
+    def values(self, stored: np.ndarray) -> np.ndarray:
+        """From bands to indices, along the third axis. One that is not defined is NaN."""
+        reflectance = {}
+        for role, band in self.bands.items():
+            scale, offset = self.scalings[role]
+            # Dark water comes out a little below 0, where a ratio would have no bounds.
+            reflectance[role] = np.maximum(stored[:, :, band] * scale + offset, 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = [INDICES[name].formula(*map(reflectance.get, INDICES[name].bands)) for name in self.names]
+        indices = np.stack(found, 2, dtype=np.float32)
+        indices[np.isinf(indices)] = np.nan
+        return indices
+
+    def errors(self, stored: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """The bands' standard errors carried through the formulas, as if they were independent."""
+        variance, moved = np.zeros(1, np.float32), stored.copy()
+        for band in self.bands.values():
+            moved[:, :, band] += errors[:, :, band] / 2
+            upper = self.values(moved)
+            moved[:, :, band] -= errors[:, :, band]
+            variance = variance + np.square(upper - self.values(moved))
+            moved[:, :, band] = stored[:, :, band]
+        return np.sqrt(variance)
+
+
+def _given(info: CubeInfo, wanted: str) -> int:
+    if (band := find_band(info, wanted)) is None:
+        raise InputError(
+            Message(
+                "There is no band {} for {index_bands}. Give one of: {}.",
+                wanted,
+                listing(band_names(info), 15),
+            )
+        )
+    return band
+
+
+def _found(info: CubeInfo, role: str) -> int | None:
+    """By its common name, or else the good band whose wavelength is nearest."""
+    for band, channel in enumerate(channels(info)):
+        if channel and channel.common_name == role:
+            return band
+    centres, (low, high) = wavelengths_nm(info), INDEX_BANDS[role]
+    fitting = [
+        band for band, centre in enumerate(centres) if low <= centre <= high and not info.bands[band].bad
+    ]
+    return min(fitting, key=lambda band: abs(centres[band] - COMMON_NAMES[role]), default=None)
+
+
+def _scalings(
+    info: CubeInfo, bands: dict[str, int], options: SeriesOptions
+) -> tuple[dict[str, tuple[float, float]], str]:
+    """With a note on where they come from."""
+    stated = reflectance_scaling(info)
+    if options.reflectance:
+        stated = [(options.reflectance[0], options.reflectance[1])] * len(stated)
+    known = {role: scaling for role, band in bands.items() if (scaling := stated[band])}
+    if len(known) == len(bands):
+        forms = dict.fromkeys(f"stored × {scale:g} + {offset:g}" for scale, offset in known.values())
+        return known, f"Reflectance is {' or '.join(forms)}."
+    flag = Message("give {reflectance}, such as 0.0001,-0.1", reflectance="SCALE,OFFSET")
+    fix = Message("{}, or 1 if they are reflectance already", flag)
+    if known:
+        raise InputError(
+            Message("Only some of the bands for {index} state a scale ({}): {}", ", ".join(known), fix)
+        )
+    if needy := [name for name in options.index if not INDICES[name].is_ratio]:
+        raise InputError(
+            Message("{} needs reflectance, and nothing states the scale of the values: {}", needy[0], fix)
+        )
+    how = f"Nothing states a scale, so the stored values are used. If they carry an offset, {flag}."
+    return dict.fromkeys(bands, (1.0, 0.0)), how

@@ -1,0 +1,153 @@
+"""Turns the values of a quality band into cloud and outside."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hnn_cli.errors import InputError
+from hnn_cli.messages import Message, listing, warn
+from hnn_cli.options.scene import SceneOptions
+from hnn_cli.sensors.providers import QA_RULES, QaRule
+
+_PLAIN_VALUES = (0, 1, 2, 255)
+# In these every value but 0 is cloud, so they also work as plain masks.
+_NONZERO_IS_CLOUD = ("s2-qa60", "theia-clm")
+# The share of values that must fit a layout. Real bands fit throughout; this leaves room for a stray nodata.
+_FITTING = 0.9
+
+
+class Marks(NamedTuple):
+    """What the masks say of a window. Each broadcasts to (rows, cols, bands, dates)."""
+
+    cloud: np.ndarray
+    outside: np.ndarray
+    snow: np.ndarray
+    water: np.ndarray
+
+
+def rule_for(preset: str | None, options: SceneOptions) -> QaRule | None:
+    """None stands for a plain mask."""
+    rule = QA_RULES[preset] if preset else None
+    if options.qa_bits or options.qa_classes:
+        own = {"cloud_bits": options.qa_bits, "cloud_classes": options.qa_classes, "confidence_bits": ()}
+        return replace(rule or QaRule(largest=2**63 - 1), **own)  # type: ignore[arg-type]
+    return rule
+
+
+def decode(values: np.ndarray, rule: QaRule) -> Marks:
+    """Reads the classes of a quality band. One exported as floats has NaN where it is outside."""
+    outside = np.zeros(values.shape, bool)
+    if values.dtype.kind == "f":
+        outside = ~(np.abs(values) < 2**62)
+        values = np.where(outside, 0, values).astype(np.int64)
+    bits = values.view(f"u{values.itemsize}")
+
+    def field(lowest: int, width: int = 1) -> np.ndarray:
+        ones = (1 << width) - 1
+        return (bits >> lowest) & ones == ones
+
+    def of_class(bit: int | None, value: int | None) -> np.ndarray:
+        marked = np.zeros(values.shape, bool) if bit is None else field(bit)
+        return marked if value is None else values == value
+
+    cloud = np.zeros(values.shape, bool)
+    for marked in (
+        *(field(bit) for bit in rule.cloud_bits),
+        *(field(bit, 2) for bit in rule.confidence_bits),
+        *(values == value for value in rule.cloud_classes),
+    ):
+        cloud |= marked
+    outside |= of_class(rule.outside_bit, rule.outside_class)
+    return Marks(cloud & ~outside, outside, *map(of_class, rule.surface_bits, rule.surface_classes))
+
+
+def hidden_by(mask: np.ndarray, invert: bool) -> np.ndarray:
+    """Flags what a plain mask hides. NaN says nothing for its pixel, so it hides it either way round."""
+    return (mask == 0) | np.isnan(mask) if invert else mask != 0
+
+
+def zero_is_clear(rule: QaRule | None) -> bool:
+    return rule is None or (rule.outside_bit is None and rule.outside_class != 0)
+
+
+def is_binary(sample: np.ndarray) -> bool:
+    return bool(np.isin(sample, (0, 1)).all() and sample.any())
+
+
+def check_plain(sample: np.ndarray, label: str, named_after: str | None) -> None:
+    """Refuses a plain mask that is surely a quality band, and warns of one that may be.
+
+    `label` names the mask in messages, and `named_after` is the preset that its name suggests.
+    """
+    marks = np.unique(sample[sample != 0])
+    if np.isin(marks, _PLAIN_VALUES).all() or (len(marks) == 1 and not sample.all()):
+        return
+    if len(marks) > 2 and (marks != np.rint(marks)).any() and np.count_nonzero(sample) > sample.size / 2:
+        text = (
+            "{} holds fractions nearly everywhere, like an image or a probability, and would hide it all. "
+            "Give {mask} a file that is 0 where data is good: cut a probability at a threshold."
+        )
+        raise InputError(Message(text, label))
+    found = f"{label} holds the values {listing([f'{mark:g}' for mark in marks], 4)}, like a quality band"
+    presets = layout_of(sample) or named_after or f"PRESET ({', '.join(QA_RULES)})"
+    fix = Message("Say what they mean with {qa}, {qa_bits} or {qa_classes}.", qa=presets)
+    is_mostly_marked = np.count_nonzero(sample) > (sample.size / 2 if len(marks) > 2 else sample.size - 1)
+    if named_after not in _NONZERO_IS_CLOUD and (named_after or is_mostly_marked):
+        raise InputError(Message("{}; as a plain mask it would hide clear ground. {}", found, fix))
+    if len(marks) > 2 or named_after:
+        warn(Message("{}, but every value other than 0 is taken alike. {}", found, fix))
+
+
+def layout_of(sample: np.ndarray) -> str | None:
+    """The preset whose layout the values surely have."""
+    fitting = (name for name, rule in QA_RULES.items() if rule.always_bits and _fit(sample, rule) >= _FITTING)
+    return next(fitting, None)
+
+
+def check_layout(samples: Mapping[str, np.ndarray], preset: str) -> None:
+    """Refuses a band of another Landsat collection, and warns of bits that the preset never sets.
+
+    `samples` holds values of several masks, by what messages call each.
+    """
+    rule = QA_RULES[preset]
+    for label, sample in samples.items():
+        if rule.always_bits and (other := layout_of(sample)) and _fit(sample, rule) < 0.5:
+            text = "{} has the bits of {}, and {} would take its clouds for clear ground. Use {qa}."
+            raise InputError(Message(text, label, other, preset, qa=other))
+    unused = replace(rule, always_bits=(), never_medium=())
+    if odd := [label for label, sample in samples.items() if _fit(sample, unused) < 0.5]:
+        warn(Message("{} has bits set that {} does not use. Check {qa}, or give {qa_bits}.", odd[0], preset))
+
+
+def _fit(sample: np.ndarray, rule: QaRule) -> float:
+    """The share of the imaged pixels whose bits the rule's layout allows; NaN if there are none."""
+    # Signed types hold the highest bit as a negative number.
+    bits = sample[np.abs(sample.astype(float)) < 2**16].astype(np.int64) & 0xFFFF
+    bits = bits[bits > 1]
+    fits = bits & sum(1 << bit for bit in rule.unused_bits) == 0
+    for group in rule.always_bits:
+        fits &= bits & sum(1 << bit for bit in group) != 0
+    for lowest in rule.never_medium:
+        fits &= (bits >> lowest) & 3 != 2
+    return float(fits.mean()) if fits.size else np.nan
+
+
+def check_quality(sample: np.ndarray, label: str, rule: QaRule, preset: str | None) -> None:
+    """Refuses values that the rule cannot have, and warns of what looks like a plain mask."""
+    if (sample != np.rint(sample)).any():
+        text = (
+            "{} holds fractions, which a quality band does not. If it was resampled, do that again by "
+            "nearest neighbour; if it is a plain mask, leave out {qa}."
+        )
+        raise InputError(Message(text, label))
+    if sample.size and sample.max() > rule.largest and rule.largest < 65535:
+        text = "{} holds the value {:g}, but {} goes up to {}. Choose another preset with {qa}."
+        raise InputError(Message(text, label, sample.max(), preset, rule.largest))
+    if preset and preset != "theia-clm" and not rule.layers and is_binary(sample):
+        warn(
+            Message(
+                "{} holds only 0 and 1, like a plain mask. If it is one, leave out {qa}.", label, qa=preset
+            )
+        )

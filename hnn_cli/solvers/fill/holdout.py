@@ -1,0 +1,60 @@
+"""Chooses the observed entries that a trial hides: the real gaps, moved elsewhere."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hnn_cli.solvers.problem import equal_masks, is_scattered
+
+HIDDEN_SHARE = 0.1
+"""Of the observed entries. More would make the trial's problem harder than the real one."""
+MOST_COPIES = 32
+MOST_DRAWS = 12
+ENTRIES_FOR_DRAWS = 7_000_000
+
+
+def _thinned(hidden: np.ndarray, wanted: int, cell: int, rng: np.random.Generator) -> np.ndarray:
+    """Keeps whole square cells, drawn at random, until they hold the wanted number of entries."""
+    y, x = np.ogrid[: hidden.shape[0], : hidden.shape[1]]
+    cells = y // cell * (hidden.shape[1] // cell + 1) + x // cell
+    turn = rng.permutation(cells.max() + 1)[cells]
+    return hidden & (turn <= np.partition(turn[hidden], wanted - 1)[wanted - 1])
+
+
+def _choose(observed: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """What to hide, for (rows, cols, channels) masks.
+
+    Every channel takes the same shifts, so that gaps which the channels share stay shared.
+    """
+    rows, cols = observed.shape[:2]
+    shifts = (rng.uniform(0.1, 0.9, (MOST_COPIES, 2)) * (rows, cols)).astype(int)
+    hidden = np.zeros_like(observed)
+    for group in equal_masks(np.concatenate([observed, gaps])):
+        seen, real = observed[..., group[0]], gaps[..., group[0]]
+        wanted = int(np.ceil(HIDDEN_SHARE * seen.sum()))
+        if seen.sum() < 2 or not real.any():
+            continue
+        moved = np.zeros_like(seen)
+        for shift in shifts:
+            moved |= np.roll(real, shift, (0, 1)) & seen
+            if moved.sum() >= wanted / 2:
+                break
+        if moved.sum() > wanted:
+            cell = (
+                1 if is_scattered(real[..., None], real | seen) else int(np.clip(min(rows, cols) // 6, 1, 48))
+            )
+            moved = _thinned(moved, wanted, cell, rng)
+        if moved.sum() < seen.sum():
+            hidden[..., group] = moved[..., None]
+    return hidden
+
+
+def draws(observed: np.ndarray, gaps: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    """The entries to hide in each trial. A small scene holds few clouds' worth of ground, so it gets more."""
+    rng = np.random.default_rng(seed)
+    repeats = (
+        1 if is_scattered(gaps, np.asarray((observed | gaps).any(2))) else ENTRIES_FOR_DRAWS // gaps.size
+    )
+    for _ in range(min(max(repeats, 1), MOST_DRAWS)):
+        if (hidden := _choose(observed, gaps, rng)).any():
+            yield hidden

@@ -1,0 +1,138 @@
+"""Plain interpolation: the yardstick for every model, and the start of our solvers."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.problem import Channels
+
+
+def halved(image: np.ndarray, axes: tuple[int, int] = (0, 1)) -> np.ndarray:
+    """Sums 2×2 blocks; an odd last row or column makes blocks of its own."""
+    for axis in axes:
+        before = (slice(None),) * (axis % image.ndim)
+        sums = image[*before, ::2].copy()
+        sums[*before, : image.shape[axis] // 2] += image[*before, 1::2]
+        image = sums
+    return image
+
+
+def _double(image: np.ndarray, axis: int, length: int) -> np.ndarray:
+    """Linear interpolation between the centres of the blocks of `halved`."""
+    large = np.empty((*image.shape[:axis], 2 * image.shape[axis], *image.shape[axis + 1 :]), image.dtype)
+    source, target = image.swapaxes(0, axis), large.swapaxes(0, axis)
+    slope = (source[1:] - source[:-1]) / 4
+    np.add(source[:-1], slope, out=target[1:-1:2])
+    np.subtract(source[1:], slope, out=target[2::2])
+    target[0], target[-1] = source[0], source[-1]
+    return target[:length].swapaxes(0, axis)
+
+
+def doubled(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The image on the grid of this shape, from which it was halved."""
+    return _double(_double(image, 1, shape[1]), 0, shape[0])
+
+
+def _blurred(image: np.ndarray, octaves: int) -> np.ndarray:
+    """Halves the image so many times, and doubles it again."""
+    return doubled(_blurred(halved(image), octaves - 1), image.shape) if octaves else image
+
+
+def local_share(
+    part: np.ndarray, whole: np.ndarray, score: Callable[[np.ndarray], np.ndarray], octaves: int = 1
+) -> np.ndarray:
+    """Returns a `score` of the share of `whole` that is `part`, within about 20 · 2^octaves pixels.
+
+    Both are (rows, cols, ...) flags. They are counted in blocks of 8 × 8 pixels, and scored on that grid.
+    """
+    counts, shapes = [part.view(np.uint8), whole.view(np.uint8)], []
+    for _ in range(3):
+        shapes.append(counts[0].shape)
+        counts = [halved(count) for count in counts]
+    blurred = _blurred(_blurred(np.stack(counts, -1).astype(np.float32), octaves), octaves)
+    scores = score(blurred[..., 0] / (blurred[..., 1] + 1e-3))
+    for shape in reversed(shapes):
+        scores = doubled(scores, shape)
+    return scores
+
+
+def _pull_push(total: np.ndarray, count: np.ndarray, prior_weight: float) -> np.ndarray:
+    """The mean of each block, leaning on the coarser level as if that were so many observations.
+
+    This is the pull-push interpolation of Gortler et al. (1996).
+    """
+    rows, cols = total.shape[:2]
+    if rows == cols == 1:
+        return total / np.maximum(count, 1)
+    coarse = _pull_push(halved(total), halved(count), 1.0)
+    mean = doubled(coarse, (rows, cols))
+    mean *= prior_weight if prior_weight else 1 - count
+    mean += total
+    return mean / (count + prior_weight) if prior_weight else mean
+
+
+def zero_missing(data: np.ndarray) -> np.ndarray:
+    """`np.nan_to_num` for NaN alone, several times faster."""
+    zeroed = np.fmax(data, 0)
+    zeroed += np.fmin(data, 0)
+    return zeroed
+
+
+def local_average(data: np.ndarray, backend: Backend | None = None) -> np.ndarray:
+    """Fills each channel from its own nearby entries, over a width that grows with the gap."""
+    backend = backend or Backend()
+    if not np.isnan(data.sum()):
+        return data
+    filled = np.empty_like(data)
+
+    def fill(channels: slice) -> None:
+        part = np.ascontiguousarray(data[..., channels])
+        filled[..., channels] = _pull_push(zero_missing(part), np.isfinite(part).astype(data.dtype), 0.0)
+
+    backend.map(fill, [slice(first, first + 16) for first in range(0, data.shape[2], 16)])
+    return filled
+
+
+def along_last_axis(data: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Linear between the nearest entries on either side, constant past the ends, NaN where there is none."""
+    length = data.shape[-1]
+    observed, index = np.isfinite(data), np.arange(length, dtype=np.int32)
+    before = np.maximum.accumulate(np.where(observed, index, -1), -1)
+    after = np.minimum.accumulate(np.where(observed, index, length)[..., ::-1], -1)[..., ::-1]
+    before, after = np.where(before < 0, after, before), np.where(after == length, before, after)
+    before, after = before.clip(0, length - 1), after.clip(0, length - 1)
+    positions = (positions - positions[0]).astype(data.dtype)
+    span = positions[after] - positions[before]
+    share = np.divide(positions - positions[before], span, out=np.full_like(span, 0.5), where=span != 0)
+    low, high = np.take_along_axis(data, before, -1), np.take_along_axis(data, after, -1)
+    return low + share * (high - low)
+
+
+def across_channels(data: np.ndarray, channels: Channels) -> np.ndarray:
+    """Linear in time within each band of a series, or else across bands; then from the surroundings."""
+    if channels.is_series:
+        groups = [np.flatnonzero(channels.band == band) for band in np.unique(channels.band)]
+        runs = [group[np.argsort(channels.day[group], kind="stable")] for group in groups]
+    else:
+        runs = [np.arange(data.shape[2])]
+    positions = channels.day if channels.is_series else channels.band
+    filled = np.empty_like(data)
+    for rows in Backend().spans(len(data), data[0].size):
+        for run in runs:
+            filled[rows, :, run] = along_last_axis(data[rows, :, run], positions[run])
+    return local_average(filled)
+
+
+def median_filtered(data: np.ndarray) -> np.ndarray:
+    """Plain denoising: the median of each entry's 3×3×3 neighbourhood."""
+    from scipy import ndimage
+
+    return ndimage.median_filter(local_average(data), 3)
+
+
+def time_weights(days: np.ndarray, day: float) -> np.ndarray:
+    """The weights of the images taken on `days` in a linear interpolation; those of one day share theirs."""
+    distinct, which, repeats = np.unique(days, return_inverse=True, return_counts=True)
+    weights = np.array([np.interp(day, distinct, unit) for unit in np.eye(len(distinct))])
+    return (weights / repeats)[which]
