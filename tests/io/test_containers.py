@@ -80,7 +80,7 @@ def test_given_axes_are_kept_in_the_output(tmp_path, container, convert, values_
 
 @pytest.mark.parametrize("axes", ["yx", "yxbt", "yyb", "xbt", "abc"])
 def test_wrong_axes_are_named(container, cube, axes):
-    with pytest.raises(InputError, match=f"--axes {axes}"):
+    with pytest.raises(InputError, match=f"axes=.{axes}"):
         open_cube(container(cube=cube), axes=axes)
 
 

@@ -82,7 +82,7 @@ def test_coordinates_count_in_their_own_units(
 def test_a_grid_mapping_in_another_group(netcdf, slope, link, place):
     variables = gridded(slope, {"crs_wkt": UTM}, "m", 5, 5, 10, "a/b/cube", link, place)
     grid = open_cube(netcdf({**variables, "wgs": ("", 0, {"crs_wkt": WGS84})})).info.grid
-    assert (rasterio.CRS.from_wkt(grid.crs).to_epsg(), grid.transform) == (32633, (10, 0, 0, 0, -10, 10))
+    assert (rasterio.CRS.from_wkt(grid.crs).to_epsg(), grid.transform[:6]) == (32633, (10, 0, 0, 0, -10, 10))
 
 
 def test_a_system_that_the_coordinates_cannot_be_in_is_dropped(netcdf, slope):

@@ -46,7 +46,9 @@ def assert_placed(info, facts):
     assert (info.grid.crs and rasterio.CRS.from_wkt(info.grid.crs)) == (
         facts["crs"] and rasterio.CRS.from_user_input(facts["crs"])
     )
-    assert info.grid.transform[:6] == (facts["transform"] and pytest.approx(facts["transform"], abs=1e-6))
+    assert (info.grid.transform and info.grid.transform[:6]) == (
+        facts["transform"] and pytest.approx(facts["transform"], abs=1e-6)
+    )
     assert [list(point[:4]) for point in info.grid.gcps] == facts.get("gcps", [])
     offsets = info.grid.rpcs and [info.grid.rpcs[f"{name}_off"] for name in ("line", "samp", "lat")]
     assert offsets == facts.get("rpc_line_off_samp_off_lat_off")

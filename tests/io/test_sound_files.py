@@ -43,7 +43,7 @@ def test_side_files_of_a_name_in_latin_1(tmp_path, geotiff, slope):
     side = path.with_suffix(".tif.aux.xml")
     side.write_text("<PAMDataset><GeoTransform>1, 2, 0, 3, 0, -2</GeoTransform></PAMDataset>")
     source = open_cube(path)
-    assert (source.info.grid.transform, source.paths) == ((2, 0, 1, 0, -2, 3), (path, side))
+    assert (source.info.grid.transform[:6], source.paths) == ((2, 0, 1, 0, -2, 3), (path, side))
 
 
 def test_band_names_in_latin_1(tmp_path, geotiff, convert, slope):

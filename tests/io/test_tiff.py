@@ -85,7 +85,7 @@ def test_a_world_file_counts_as_an_input(tmp_path, cube):
     tifffile.imwrite(tmp_path / "in.tif", cube[:, :, 0])
     (tmp_path / "in.tfw").write_text("2\n0\n0\n-2\n101\n199\n")
     source = open_cube(tmp_path / "in.tif")
-    assert source.info.grid.transform == (2, 0, 100, 0, -2, 200)
+    assert source.info.grid.transform[:6] == (2, 0, 100, 0, -2, 200)
     assert [path.name for path in source.paths] == ["in.tif", "in.tfw"]
 
 
