@@ -26,18 +26,20 @@ class ArraySource:
     paths: tuple[Path, ...] = ()
 
     def read(self, window: Window) -> Block:
+        """Reads a window of the whole cube, which must lie within `part`."""
         values = self.values[window.within(self.part or self.info.whole).slices]
         return Block(values, find_missing(values, self.info.nodata))
 
 
 @dataclass(frozen=True)
 class View:
-    """Shows another source in its own way."""
+    """The base of sources that show another source in their own way."""
 
     source: Source
 
     @property
     def paths(self) -> tuple[Path, ...]:
+        """Every file that the source reads."""
         return self.source.paths
 
 
@@ -51,30 +53,34 @@ class Picked(View):
 
     @classmethod
     def of(cls, source: Source) -> "Picked":
+        """Returns all layers of a source as they are."""
         bands, dates = source.info.shape[2:]
         return cls(source, np.arange(bands * dates).reshape(bands, dates), source.info)
 
     @property
     def is_whole(self) -> bool:
-        """Whether this is the source as it is."""
+        """Whether it shows the source as it is."""
         return np.array_equal(self.layers, Picked.of(self.source).layers)
 
     def read(self, window: Window) -> Block:
+        """Reads a window of the chosen layers."""
         block = self.source.read(window)
         if self.is_whole:
             return block
         return Block(*(folded(array).take(self.layers, axis=2) for array in (block.values, block.missing)))
 
     def with_bands(self, bands: Sequence[int]) -> "Picked":
+        """Returns these bands, in this order."""
         info = replace(self.info, bands=tuple(self.info.bands[band] for band in bands))
         return Picked(self.source, self.layers[list(bands)], info)
 
     def with_dates(self, steps: Sequence[int]) -> "Picked":
+        """Returns these time indices, in this order. One may be repeated."""
         info = replace(self.info, dates=tuple(self.info.dates[step] for step in steps))
         return Picked(self.source, self.layers[:, list(steps)], info)
 
     def transposed(self) -> "Picked":
-        """Bands as dates and dates as bands."""
+        """Returns the bands as dates, and the dates as bands."""
         bands, dates = self.layers.shape
         return Picked(
             self.source, self.layers.T, replace(self.info, bands=(Band(),) * dates, dates=(None,) * bands)
@@ -148,6 +154,7 @@ def cropped_info(info: CubeInfo, window: Window, steps: Iterable[int] | None = N
 
 
 def folded(cube: np.ndarray) -> np.ndarray:
+    """Reshapes (rows, cols, bands, dates) to (rows, cols, bands × dates)."""
     return cube.reshape(*cube.shape[:2], -1)
 
 
@@ -158,12 +165,15 @@ T = TypeVar("T")
 
 
 def spread(items: Sequence[T]) -> list[T]:
-    """A few, from the first to the last."""
+    """Returns a few of the items, evenly spaced from the first to the last."""
     return [items[index] for index in np.linspace(0, len(items) - 1, min(len(items), _MOST_FILES), dtype=int)]
 
 
 def middle_sample(source: Source, keep_zeros: bool = False) -> np.ndarray:
-    """The values around the middle that are not missing. With `keep_zeros`, a nodata of 0 is ignored."""
+    """Returns, in one axis, the valid values around the middle of a source.
+
+    With `keep_zeros`, a nodata value of 0 counts as valid.
+    """
     info = source.info
     reach = max(16, math.isqrt(_ENTRIES // math.prod(info.shape[2:])) // 2)
     block = source.read(Window(info.rows // 2, info.cols // 2, 1, 1).grown(reach, info.whole))

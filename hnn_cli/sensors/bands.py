@@ -24,35 +24,37 @@ _ALIKE = 1.06
 
 
 def wavelengths_nm(info: CubeInfo) -> np.ndarray:
-    """Each band's centre: as stated, or else by its name. NaN where neither tells."""
+    """Returns each band's centre, as stated or else by its name. It is NaN where neither tells."""
     named = [channel.centre_nm if channel else np.nan for channel in channels(info)]
     stated = stated_nm(info)
     return np.where(np.isfinite(stated), stated, named)
 
 
 def channels(info: CubeInfo) -> list[Channel | None]:
-    """What each band measures by its name. A number counts only if all sensors that it may be from agree."""
+    """Returns what each band measures by its name. A number counts only if all likely sensors agree on it."""
     likely = _likely_sensors(info)
     return [_channel(band, [band.sensor] if band.sensor else likely) for band in info.bands]
 
 
 def reflectance_scaling(info: CubeInfo) -> list[tuple[float, float] | None]:
-    """Each band's scale and offset: from its product or its metadata, or else None."""
+    """Returns `scaling_of` each band."""
     return [scaling_of(band) for band in info.bands]
 
 
 def scaling_of(band: Band) -> tuple[float, float] | None:
+    """Returns a band's scale and offset, from its product or else its metadata. None if neither has any."""
     return band.product_scaling or (
         None if (band.scale, band.offset) == (1, 0) else (band.scale, band.offset)
     )
 
 
 def is_packed_alike(bands: Sequence[Band]) -> bool:
+    """Says whether the bands are tagged with one scale and offset."""
     return len({(band.scale, band.offset) for band in bands}) == 1
 
 
 def stated_nm(info: CubeInfo) -> np.ndarray:
-    """The wavelengths in the metadata; NaN where there is none, or its unit is not known."""
+    """Returns the wavelengths in the metadata. It is NaN where there is none, or its unit is not known."""
     stated = np.array([band.wavelength or np.nan for band in info.bands], float)
     stated[stated <= 0] = np.nan
     unit = (info.wavelength_unit or "").strip().lower()
@@ -68,7 +70,7 @@ def stated_nm(info: CubeInfo) -> np.ndarray:
 
 
 def _likely_sensors(info: CubeInfo) -> list[str]:
-    """Those that have every numbered band, and spell their numbers that way."""
+    """Returns the sensors that have every numbered band, and spell their numbers that way."""
     names = [band.name.lower() for band in info.bands if band.name and re.match(r"b\d", band_key(band.name))]
     keys = set(map(band_key, names))
     fitting = [key for key, sensor in SENSORS.items() if keys <= sensor.bands.keys()]
@@ -99,11 +101,12 @@ def _channel(band: Band, sensors: list[str]) -> Channel | None:
 
 
 def band_names(info: CubeInfo) -> list[str]:
+    """Returns each band's name, or its number from 1 if it has none."""
     return [band.name or str(number) for number, band in enumerate(info.bands, 1)]
 
 
 def find_band(info: CubeInfo, wanted: str) -> int | None:
-    """By name, however it is spelt, or else by number from 1."""
+    """Returns the index of a band given by its name, however it is spelt, or by its number from 1."""
     names = [band.name or "" for band in info.bands]
     keys = [band_key(name) for name in names]
     if wanted in names:

@@ -15,6 +15,8 @@ from hnn_cli.sensors.providers import COMMON_NAMES
 
 
 class Index(NamedTuple):
+    """The definition of a spectral index."""
+
     bands: tuple[str, ...]
     """Keys of `INDEX_BANDS`, in the order of the formula's arguments."""
     formula: Callable[..., Any]
@@ -52,6 +54,8 @@ INDEX_BANDS = {
 
 @dataclass(frozen=True)
 class Indices:
+    """The indices that a run is to write, matched to the bands of its input."""
+
     names: tuple[str, ...]
     bands: dict[str, int]
     """The band of the cube for each that the formulas name."""
@@ -60,6 +64,7 @@ class Indices:
 
     @classmethod
     def of(cls, info: CubeInfo, options: SeriesOptions) -> "Indices":
+        """Finds the bands that the indices need and their scaling to reflectance, or refuses."""
         names = tuple(dict.fromkeys(options.index))
         given = dict(choice.split("=", 1) for choice in options.index_bands)
         roles = dict.fromkeys(role for name in names for role in INDICES[name].bands)
@@ -85,7 +90,10 @@ class Indices:
         return cls(names, known, scalings, (f"For {', '.join(names)}: {used}.", how))
 
     def values(self, stored: np.ndarray) -> np.ndarray:
-        """From bands to indices, along the third axis. One that is not defined is NaN."""
+        """Turns (rows, cols, bands, dates) stored values into (rows, cols, indices, dates) float32.
+
+        An index that is not defined is NaN.
+        """
         reflectance = {}
         for role, band in self.bands.items():
             scale, offset = self.scalings[role]
@@ -98,7 +106,10 @@ class Indices:
         return indices
 
     def errors(self, stored: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """The bands' standard errors carried through the formulas, as if they were independent."""
+        """Carries the bands' standard errors through the formulas, as if they were independent.
+
+        The shapes are those of `values`.
+        """
         variance, moved = np.zeros(1, np.float32), stored.copy()
         for band in self.bands.values():
             moved[:, :, band] += errors[:, :, band] / 2
@@ -122,7 +133,7 @@ def _given(info: CubeInfo, wanted: str) -> int:
 
 
 def _found(info: CubeInfo, role: str) -> int | None:
-    """By its common name, or else the good band whose wavelength is nearest."""
+    """Finds a band by its common name, or else takes the good band whose wavelength is nearest."""
     for band, channel in enumerate(channels(info)):
         if channel and channel.common_name == role:
             return band
@@ -136,7 +147,7 @@ def _found(info: CubeInfo, role: str) -> int | None:
 def _scalings(
     info: CubeInfo, bands: dict[str, int], options: SeriesOptions
 ) -> tuple[dict[str, tuple[float, float]], str]:
-    """With a note on where they come from."""
+    """Returns each band's scale and offset, and a note on them."""
     stated = reflectance_scaling(info)
     if options.reflectance:
         stated = [(options.reflectance[0], options.reflectance[1])] * len(stated)

@@ -26,6 +26,8 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True)
 class Instrument:
+    """A sensor, and what its numbered bands measure."""
+
     label: str
     family: str
     """Sensors of one family are calibrated alike, so their dates may form one series."""
@@ -36,6 +38,8 @@ class Instrument:
 
 @dataclass(frozen=True)
 class Product:
+    """How a provider stores a product, which its ID tells."""
+
     label: str
     pattern: str
     """Its ID, as found in the path of a file."""
@@ -216,19 +220,19 @@ SIDE_LAYERS_OF_BANDS = r"snow|probability"
 
 
 def band_key(band: str) -> str:
-    """One spelling for B04, SR_B4, sur_refl_b04, B04_10m and band4."""
+    """Returns one spelling for such names as B04, SR_B4, sur_refl_b04, B04_10m and band4."""
     number = r"^(?:(?:sr|st|toa|fre|sre|sur_refl)_)?b(?:and)?[_ ]?0*(?=\d)"
     return re.sub(r"(?<=[\da])_\d\dm$", "", re.sub(number, "b", band.strip().lower()))
 
 
 def common_name(band: str) -> str | None:
-    """Of a band that is named for what it measures, such as Red, SWIR_1 or nbart_nir."""
+    """Returns STAC's name for a band that is named for what it measures, such as Red or nbart_nir."""
     plain = re.sub(r"^(?:sr|toa|boa|nbart?)_|[-_ ]", "", band.strip().lower())
     return plain if plain in COMMON_NAMES else SPELLINGS.get(plain)
 
 
 def sensor_of(satellite: str) -> str | None:
-    """The key in SENSORS for a name such as LE07 or Sentinel-2A."""
+    """Returns the key in `SENSORS` for a satellite such as LE07 or Sentinel-2A."""
     fitting = (
         key for key, sensor in SENSORS.items() if re.fullmatch(sensor.pattern, satellite, re.IGNORECASE)
     )
@@ -236,4 +240,5 @@ def sensor_of(satellite: str) -> str | None:
 
 
 def product_in(path: str) -> Product | None:
+    """Returns the product whose ID stands in a path or a name."""
     return next((product for product in PRODUCTS if re.search(product.pattern, path, re.IGNORECASE)), None)

@@ -28,7 +28,7 @@ class Marks(NamedTuple):
 
 
 def rule_for(preset: str | None, options: SceneOptions) -> QaRule | None:
-    """None stands for a plain mask."""
+    """Returns the rule of a preset with the user's own bits and classes. None stands for a plain mask."""
     rule = QA_RULES[preset] if preset else None
     if options.qa_bits or options.qa_classes:
         own = {"cloud_bits": options.qa_bits, "cloud_classes": options.qa_classes, "confidence_bits": ()}
@@ -37,7 +37,7 @@ def rule_for(preset: str | None, options: SceneOptions) -> QaRule | None:
 
 
 def decode(values: np.ndarray, rule: QaRule) -> Marks:
-    """Reads the classes of a quality band. One exported as floats has NaN where it is outside."""
+    """Returns the flags in a quality band, each in its shape. One exported as floats is NaN outside."""
     outside = np.zeros(values.shape, bool)
     if values.dtype.kind == "f":
         outside = ~(np.abs(values) < 2**62)
@@ -69,10 +69,12 @@ def hidden_by(mask: np.ndarray, invert: bool) -> np.ndarray:
 
 
 def zero_is_clear(rule: QaRule | None) -> bool:
+    """Says whether the value 0 marks a clear pixel, as it does in a plain mask."""
     return rule is None or (rule.outside_bit is None and rule.outside_class != 0)
 
 
 def is_binary(sample: np.ndarray) -> bool:
+    """Says whether a sample holds ones, and otherwise only zeros."""
     return bool(np.isin(sample, (0, 1)).all() and sample.any())
 
 
@@ -101,7 +103,7 @@ def check_plain(sample: np.ndarray, label: str, named_after: str | None) -> None
 
 
 def layout_of(sample: np.ndarray) -> str | None:
-    """The preset whose layout the values surely have."""
+    """Returns the preset whose layout of bits the values surely have."""
     fitting = (name for name, rule in QA_RULES.items() if rule.always_bits and _fit(sample, rule) >= _FITTING)
     return next(fitting, None)
 
@@ -122,7 +124,7 @@ def check_layout(samples: Mapping[str, np.ndarray], preset: str) -> None:
 
 
 def _fit(sample: np.ndarray, rule: QaRule) -> float:
-    """The share of the imaged pixels whose bits the rule's layout allows; NaN if there are none."""
+    """Returns the share of the imaged pixels whose bits the rule allows, or NaN if there are none."""
     # Signed types hold the highest bit as a negative number.
     bits = sample[np.abs(sample.astype(float)) < 2**16].astype(np.int64) & 0xFFFF
     bits = bits[bits > 1]

@@ -13,6 +13,8 @@ LONGEST_REFLECTED_NM = 2600
 
 
 class Quantity(Enum):
+    """What a band measures, as far as screening is concerned."""
+
     REFLECTANCE = auto()
     VEGETATION_INDEX = auto()
     OTHER = auto()
