@@ -70,6 +70,8 @@ class Band:
     """The key in `options.providers.SENSORS` of the sensor whose band number the name is."""
     product_scaling: tuple[float, float] | None = None
     """The scale and offset that the product states, where the file does not. No writer stores them."""
+    lacks_sun: bool = False
+    """Whether its scaling, if it has any, gives reflectance times the sine of the sun's elevation."""
 
 
 @dataclass(frozen=True)

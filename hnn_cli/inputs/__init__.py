@@ -3,7 +3,7 @@
 | Step | Does | Module |
 |---|---|---|
 | Find | Lists the assets of folders, globs, archives, CSV lists or catalogs | `files`, `lists`, `stac` |
-| Select | Drops rows by the options, and completes the others from their headers | here, `products` |
+| Select | Drops rows by the options, and completes the others | here, `products`, `offsets` |
 | Group | Sorts the rows into acquisitions, and gives each its masks | `acquisitions`, `masks` |
 | Grid | Chooses the output grid, with its crop, once | `stack.Frame` |
 | Stack | Reads all images as one source, and all masks as another | `stack`, `mosaic` |
@@ -12,6 +12,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,12 +22,12 @@ from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.dates import date_label
 from hnn_cli.errors import InputError
 from hnn_cli.formats.table import writable_name
-from hnn_cli.inputs import acquisitions, files, masks, products
+from hnn_cli.inputs import acquisitions, files, masks, offsets, products
 from hnn_cli.inputs.assets import Asset, absolute, common_folder, in_period, open_each, without_ranges
 from hnn_cli.inputs.names import finest
 from hnn_cli.inputs.stack import Frame, Stack, crs_model
 from hnn_cli.locations.archives import is_archive, outermost, unpacked_name
-from hnn_cli.locations.urls import locate, safe_name
+from hnn_cli.locations.urls import Url, locate, safe_name
 from hnn_cli.masking.scene import Masks, Scene
 from hnn_cli.messages import Held, listening, listing, note
 from hnn_cli.options.scene import SceneOptions
@@ -73,20 +74,23 @@ class Input:
         return path.with_name(f"{path.stem}.{label}{path.suffix}")
 
 
-def open_input(inputs: Sequence[str], options: SceneOptions, series: bool) -> Input:
+def open_input(
+    inputs: Sequence[str], options: SceneOptions, series: bool, needed: Sequence[str] = ()
+) -> Input:
     """Opens files, folders, globs, archives, a CSV list or STAC sources as one scene.
 
     It reads headers and small samples only. For a `series`, masks that come with the input are used without
     being asked for. What there is to say about the input waits in the scene's notes and cautions.
+    If only some bands are `needed`, by their common names, others may be lacking on some dates.
     """
     with listening(held := Held()):
-        opened = _open([str(text) for text in inputs], options, series)
+        opened = _open([str(text) for text in inputs], options, series, needed)
     opened.scene.notes = (*_summary(opened, options, series), *held.notes)
     opened.scene.cautions = tuple(held.warnings)
     return opened
 
 
-def _open(inputs: list[str], options: SceneOptions, series: bool) -> Input:
+def _open(inputs: list[str], options: SceneOptions, series: bool, needed: Sequence[str]) -> Input:
     inputs, named_masks = files.split_masks(inputs, options.masks)
     options = replace(options, masks=named_masks)
     period = None if options.period is None else parse_period(options.period)
@@ -105,8 +109,9 @@ def _open(inputs: list[str], options: SceneOptions, series: bool) -> Input:
     earlier_results = {path for row in images if row.is_result for path in row.reader.paths}
     is_by_place = bool(area or catalog)
     model = crs_model(images) if is_by_place else None
-    groups = _group([row.in_crs_of(model) for row in images], options, period)
-    groups = products.with_scaling(groups, bool(options.offsets))
+    groups = _group([row.in_crs_of(model) for row in images], options, period, needed)
+    window_of = area.window_on if area else attrgetter("whole")
+    groups = offsets.settled(products.with_scaling(groups), window_of, bool(options.offsets))
     by_path = {row.path: row for group in groups for row in group}
     if kept := groups[0][0].kept_bands:
         note(f"Copied to the output as they are, and not restored: {listing(kept)}.")
@@ -175,7 +180,23 @@ def _find(
     documents += [archive for row in found if isinstance(archive := outermost(row.location), Path)]
     documents = list(dict.fromkeys(map(absolute, documents)))
     files.note_unread_archives(inputs, documents)
-    return found, catalog, documents
+    return _named_apart(found), catalog, documents
+
+
+def _named_apart(rows: list[Asset]) -> list[Asset]:
+    """Numbers the names of URLs that differ only in their query, since a name stands for its file."""
+    seen: dict[Path, list[str]] = {}
+    for index, row in enumerate(rows):
+        if isinstance(url := row.location, Url):
+            addresses = seen.setdefault(url.path, [])
+            addresses += [url.address] * (url.address not in addresses)
+            if number := addresses.index(url.address):
+                rows[index] = replace(
+                    row, location=replace(url, path=url.path.with_stem(f"{url.path.stem}~{number}"))
+                )
+            if row.partner in seen and index:  # A list's mask follows its image.
+                rows[index] = replace(rows[index], partner=rows[index - 1].path)
+    return rows
 
 
 def _by_role(found: list[Asset], options: SceneOptions) -> tuple[list[Asset], list[Asset], list[Asset]]:
@@ -203,13 +224,15 @@ def _by_role(found: list[Asset], options: SceneOptions) -> tuple[list[Asset], li
     return finest(images), [row for row in found if row.role is Role.MASK], given
 
 
-def _group(images: list[Asset], options: SceneOptions, period: Period | None) -> list[list[Asset]]:
+def _group(
+    images: list[Asset], options: SceneOptions, period: Period | None, needed: Sequence[str]
+) -> list[list[Asset]]:
     """Chooses the bands, and returns the rows of each acquisition."""
     aside = [layer for layer in (not options.masks and options.mask_variable, options.footprint) if layer]
     bands = without_ranges(options.bands, {band.name for row in images for band in row.bands})
     images = [products.with_sensor(row) for row in images]
     if len(images) > 1:
-        return acquisitions.group([row.arranged(aside=aside) for row in images], bands, aside, period)
+        return acquisitions.group([row.arranged(aside=aside) for row in images], bands, aside, period, needed)
     file = images[0].arranged(bands, aside)
     file = file if len(file.file.info.bands) == 1 else replace(file, layer="")
     times = file.info.dates if len(file.info.dates) > 1 else (file.info.dates[0] or file.time,)

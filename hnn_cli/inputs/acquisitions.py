@@ -8,42 +8,59 @@ from datetime import datetime, time, timedelta
 from itertools import combinations
 from pathlib import Path
 
+import numpy as np
+
 from hnn_cli.cube.dates import date_in_tags, tiff_date
 from hnn_cli.cube.grids import GridError, Placement
 from hnn_cli.errors import InputError
 from hnn_cli.inputs.assets import Asset, Basis, in_period
 from hnn_cli.inputs.bands import Numbering, in_one_order
-from hnn_cli.inputs.names import are_numbered
+from hnn_cli.inputs.names import are_numbered, month_in
 from hnn_cli.messages import listing, note
 from hnn_cli.options.values import Period
 from hnn_cli.sensors.names import band_order, natural_order
-from hnn_cli.sensors.providers import band_key
+from hnn_cli.sensors.providers import band_key, measured_by
 
 SAME_EXTENT = 0.9
 """Two scenes of one Landsat path and row share more than this of their extent, and two rows far less."""
 _PASS_LENGTH = timedelta(minutes=30)
 """A polar orbit takes about 100 minutes, and its tiles in daylight bear times within half an hour."""
+_TWO_REFLECTANCES = ("FRE_", "SRE_"), ("nbart_", "nbar_")
+"""THEIA and Digital Earth Australia ship each band twice. The first of each pair is corrected for slopes."""
 
 
 def group(
-    files: Sequence[Asset], bands: Sequence[str], aside: Sequence[str], period: Period | None
+    files: Sequence[Asset],
+    bands: Sequence[str],
+    aside: Sequence[str],
+    period: Period | None,
+    needed: Sequence[str],
 ) -> list[list[Asset]]:
     """Returns the acquisitions of several opened files in order of time, each with its rows by band.
 
     `bands` chooses among the files, or else inside each, where the bands `aside` are never restored.
+    Bands that some dates lack are left out, if all dates have those that are `needed`.
     """
     left_out: list[str] = []
     rows = _with_layer_names(in_period(_dated(files), period))
     originals = {row.time for row in rows if _is_original(row)}
-    kept = [row for row in rows if _is_original(row) or row.time not in originals]
-    rows = _leave_out(rows, kept, "written by hnn, for dates that are here in the original too", left_out)
-    # THEIA ships each band twice: FRE is corrected for slopes and SRE is not.
-    if {"FRE_", "SRE_"} <= {row.layer[:4] for row in rows}:
-        unwanted = "FRE_" if any(band.upper().startswith("SRE_") for band in bands) else "SRE_"
-        kept = [row for row in rows if not row.layer.startswith(unwanted)]
-        rows = _leave_out(rows, kept, "the other kind of reflectance; --bands chooses it", left_out)
+    kept = [
+        row
+        for row in rows
+        if _is_original(row) or not (row.time in originals or (originals and _is_estimate(row)))
+    ]
+    rows = _leave_out(rows, kept, "written by hnn, and the originals are here too", left_out)
+    for better, other in _TWO_REFLECTANCES:
+        if all(any(row.layer.startswith(kind) for row in rows) for kind in (better, other)):
+            unwanted = better if any(band.lower().startswith(other.lower()) for band in bands) else other
+            kept = [row for row in rows if not row.layer.startswith(unwanted)]
+            rows = _leave_out(rows, kept, "the other kind of reflectance; --bands chooses it", left_out)
+    if any(row.layer and row.info.dtype.itemsize > 1 for row in rows):
+        kept = [row for row in rows if not (len(row.bands) in (3, 4) and row.info.dtype == np.uint8)]
+        rows = _leave_out(rows, kept, "pictures of 8 bits beside the bands", left_out)
     numbering = Numbering(rows)
     groups = _acquisitions(_chosen_bands(numbering.relabelled(rows), bands, aside, numbering, left_out))
+    groups = _without_partial_bands(groups, needed) if needed and not bands else groups
     _check_bands(groups, numbering, left_out)
     groups = in_one_order(groups, numbering, bool(bands) and all(band.strip().isdecimal() for band in bands))
     days = Counter(f"{first:%Y-%m-%d}" for parts in passes_of(groups) if (first := groups[parts[0]][0].time))
@@ -114,6 +131,11 @@ def _is_original(row: Asset) -> bool:
     return row.found_by is not Basis.NAME or not row.is_result
 
 
+def _is_estimate(row: Asset) -> bool:
+    """Says whether a file is from `hnn timeseries`, and so shows a date on which nothing was acquired."""
+    return '"command": "timeseries"' in row.info.tags.get("hnn_settings", "")
+
+
 def _dated(files: Sequence[Asset]) -> list[Asset]:
     """Returns a row for each date of each file."""
     # One date in every name is that of the download, if the files themselves know better.
@@ -133,13 +155,16 @@ def _dated(files: Sequence[Asset]) -> list[Asset]:
         )
     if not undated:
         return rows
-    # TIFF's own tag is trusted only if it gives each acquisition a day of its own, as a batch job would not.
-    stamps = {row.words: tiff_date(row.info.tags) for row in rows}
-    if not 1 < len(stamps) == len({stamp.date() for stamp in stamps.values() if stamp}):
-        note("No dates in names or metadata: the files count as evenly spaced. A CSV list can date them.")
-        return rows
-    note("The dates are from TIFFTAG_DATETIME. If that is the time of writing, give a CSV list.")
-    return [replace(row, time=stamps[row.words]) for row in rows]
+    # TIFF's own tag is mostly the time of writing. It dates nothing, but it may cast doubt on the order.
+    stamps = list({row.words: tiff_date(row.info.tags) for row in rows}.values())
+    days = [stamp.date() for stamp in stamps if stamp]
+    if len(set(days)) == len(stamps) and days != sorted(days) and rows[0].found_by is Basis.NAME:
+        raise InputError(
+            "The files have no dates, and TIFFTAG_DATETIME, which may be the time of writing, orders them "
+            "otherwise than their names. Put the dates in the names, or in a CSV list."
+        )
+    note("No dates in names or metadata: the files count as evenly spaced. A CSV list can date them.")
+    return rows
 
 
 def _with_layer_names(rows: list[Asset]) -> list[Asset]:
@@ -207,6 +232,8 @@ def _acquisitions(rows: list[Asset]) -> list[list[Asset]]:
     parts = (part for alike in groups.values() for part in _split(alike))
     found = [sorted(part, key=lambda row: band_order(row.layer)) for part in parts]
     first = found[0][0]
+    if first.time is None and first.found_by is Basis.NAME and all(month_in(each[0].words) for each in found):
+        return sorted(found, key=lambda each: month_in(each[0].words))
     if first.time is None and first.found_by is Basis.NAME and are_numbered([each[0].path for each in found]):
         return sorted(found, key=lambda each: natural_order(each[0].path))
     return sorted(found, key=lambda each: each[0].time or datetime.min)
@@ -235,6 +262,20 @@ def _are_distinct(one: Asset, other: Asset) -> bool:
     listed_apart = one.found_by is not Basis.NAME and one.words != other.words
     are_local = isinstance(one.location, Path) and isinstance(other.location, Path)
     return (named_apart or listed_apart) and not (are_local and filecmp.cmp(one.path, other.path, False))
+
+
+def _without_partial_bands(groups: list[list[Asset]], needed: Sequence[str]) -> list[list[Asset]]:
+    """Drops the single bands that some dates lack, unless that would drop what is needed."""
+    shared = set.intersection(*({band_key(row.layer) for row in rows} for rows in groups))
+    kept = [[row for row in rows if band_key(row.layer) in shared] for rows in groups]
+    held = {measured_by(row.layer, row.sensor) for row in kept[0]}
+    if not set(needed) <= held | ({"nir"} if "nir08" in held else set()):
+        return groups
+    if partial := [
+        layer for key, layer in _layers([row for rows in groups for row in rows]).items() if key not in shared
+    ]:
+        note(f"Left out {listing(partial)}: some dates lack them, and the index does not need them.")
+    return kept
 
 
 def _check_bands(groups: list[list[Asset]], numbering: Numbering, left_out: Sequence[str]) -> None:

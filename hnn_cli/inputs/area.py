@@ -34,7 +34,8 @@ DEGREES = "EPSG:4326"
 """rasterio puts the longitude first, whatever the registry says."""
 _STEP_DEGREES, _STEP_METRES = 0.01, 1000.0
 """An edge that is straight in one CRS bends in another. Cut into pieces of 1 km, it errs by centimetres."""
-_MOST_STEPS = 10**6
+_MOST_STEPS, _MOST_MENDED = 200_000, 2000
+_WIDEST_CROSSING = 90
 _STRIP_PIXELS = 2**24
 _MALFORMED = (AttributeError, LookupError, RuntimeError, SyntaxError, TypeError, ValueError, ShapelyError)
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
@@ -80,6 +81,10 @@ class Area:
         if left := len(images) - len(kept):
             note(f"Left out {left} of {len(images)} files, which {self.flag} misses.")
         return kept
+
+    def window_on(self, info: CubeInfo) -> Window:
+        """Returns the pixels of a grid that the area touches, or all if it touches none."""
+        return _window(self._in_pixels(info)) or info.whole
 
     def crop(self, frame: Frame) -> Frame:
         """Narrows a frame to the pixels that the area touches."""
@@ -166,9 +171,13 @@ def _read_polygons(location: Location) -> np.ndarray:
             "no other CRS. Convert it with: ogr2ogr -s_srs EPSG:CODE -t_srs EPSG:4326."
         )
     for index in np.flatnonzero(np.ptp(shapely.bounds(polygons)[:, ::2], axis=1) > 180):
-        outer, *holes = (_unwrapped(np.array(ring.coords)) for ring in shapely.get_rings(polygons[index]))
+        rings = enumerate(shapely.get_rings(polygons[index]))
+        outer, *holes = (_unwrapped(np.array(ring.coords), is_outer=not place) for place, ring in rings)
         polygons[index] = shapely.Polygon(outer, holes)
-    return _polygons(shapely.make_valid(polygons))
+    # Mending takes time by the square of a ring's points, and one that crosses itself is drawn by hand.
+    small = shapely.get_num_coordinates(polygons) <= _MOST_MENDED
+    polygons[small] = shapely.make_valid(polygons[small])
+    return _polygons(polygons)
 
 
 def _checked(location: Location) -> bytes | Path:
@@ -214,11 +223,16 @@ def _reprojected(polygons: np.ndarray, start: str, end: str, step: float) -> np.
     return shapely.transform(dense, lambda xy: np.column_stack(transform(start, end, *xy.T)))
 
 
-def _unwrapped(ring: np.ndarray) -> np.ndarray:
-    """Takes a leap of over 180° to cross the antimeridian, unless the ring then does not close."""
+def _unwrapped(ring: np.ndarray, is_outer: bool) -> np.ndarray:
+    """Reads a ring with an edge of over 180°: across the antimeridian, unless it is meant to be that wide.
+
+    RFC 7946 has edges straight and outer rings anticlockwise, but many files keep to neither. So a ring that
+    would be small across the antimeridian is taken to cross it, whichever way it runs.
+    """
     longitudes = np.unwrap(ring[:, 0], period=360)
     spans_the_earth = abs(longitudes[-1] - longitudes[0]) > 180 or np.ptp(longitudes) == 0
-    return ring if spans_the_earth else np.column_stack([longitudes, ring[:, 1]])
+    is_wide = np.ptp(longitudes) > _WIDEST_CROSSING and shapely.LinearRing(ring).is_ccw == is_outer
+    return ring if spans_the_earth or is_wide else np.column_stack([longitudes, ring[:, 1]])
 
 
 def _clipped(polygons: np.ndarray, box: Box) -> np.ndarray:

@@ -20,11 +20,11 @@ from hnn_cli.cube.views import Picked
 from hnn_cli.errors import InputError
 from hnn_cli.formats.source import FileSource
 from hnn_cli.locations import Location, is_remote, name_of
-from hnn_cli.messages import listing
+from hnn_cli.messages import listing, note
 from hnn_cli.options.values import Period
 from hnn_cli.sensors.bands import band_names, channels, find_band, scaling_of
-from hnn_cli.sensors.names import Role, image_layers, layer_label
-from hnn_cli.sensors.providers import Product, common_name
+from hnn_cli.sensors.names import Role, image_layers, layer_label, platform_in
+from hnn_cli.sensors.providers import SENSORS, Product, QaRule, common_name, measured_by, sensor_of
 
 _UNOPENED: Any = None
 
@@ -56,6 +56,10 @@ class Asset:
     role: Role = Role.IMAGE
     layer: str = ""
     """The band of an image that has only one; for a mask inside an image's file, its band or variable."""
+    variable: str | None = None
+    """The array that a catalog points to within a store."""
+    crs: str | None = None
+    """As a catalog states it, in WKT."""
     time: datetime | None = None
     scene: str = ""
     """The ID of a catalog's item, or a file's name without its band."""
@@ -75,6 +79,8 @@ class Asset:
     nodata: float | None = None
     qa: str | None = None
     """The preset by which a mask is read."""
+    rule: QaRule | None = None
+    """What a catalog says that the values of a mask mean, if no preset is named."""
     partner: Path | None = None
     """The image file that a mask is known to belong to."""
     found_by: Basis = Basis.NAME
@@ -144,11 +150,16 @@ class Asset:
     def opened(self, variable: str | None = None, axes: str | None = None) -> "Asset":
         """Reads the header. The scale, offset and nodata of a catalog count where the file states none."""
         opener = formats.open_cube if self.role is Role.IMAGE else formats.open_layer
-        reader = opener(self.reader.location if self.reader else self.location, variable, axes)
+        reader = opener(
+            self.reader.location if self.reader else self.location, self.variable or variable, axes
+        )
         info, stated = reader.info, ["nodata"] * (reader.info.nodata is not None)
         stated += ["scale", "offset"] * any(map(scaling_of, info.bands))
-        if self.found_by is Basis.CATALOG and self.role is Role.IMAGE:
-            reader = replace(reader, info=_completed(info, self.bands, self.nodata))
+        if self.found_by is Basis.CATALOG:
+            info = replace(info, grid=replace(info.grid, crs=info.grid.crs or self.crs))
+            reader = replace(
+                reader, info=_completed(info, self.bands, self.nodata) if self.role is Role.IMAGE else info
+            )
         row = self.based_on(Basis.FILE, *stated, reader=reader, nodata=reader.info.nodata)
         return row.showing(Picked.of(reader))
 
@@ -186,6 +197,10 @@ class Asset:
         if self.found_by is other.found_by is Basis.CATALOG:
             return self.scene != other.scene
         return bool(self.tile and other.tile) and self.tile != other.tile
+
+
+Groups = list[list[Asset]]
+"""The rows of each acquisition."""
 
 
 def open_each(opener: Callable[[Asset], Asset], rows: Sequence[Asset]) -> list[Asset]:
@@ -260,20 +275,57 @@ def _required_band(info: CubeInfo, wanted: str, path: Path) -> int:
 
 
 def _unstacked(stack: Picked) -> Picked:
-    """Finds the dates of a stack whose layers are named by band and date, such as 20200105_B4."""
-    if len(stack.info.dates) > 1:
+    """Finds the dates of a stack whose layers are named by band and date or number: 20200105_B4, 0_B4."""
+    stored, names = stack.info.bands, [band.name or "" for band in stack.info.bands]
+    if len(stack.info.dates) > 1 or not (parts := _split_layer_names(names)):
         return stack
-    stored = stack.info.bands
-    by_band: dict[str, list[tuple[datetime, int]]] = {}
-    for layer, band in enumerate(stored):
-        date, rest = split_date(band.name or "")
-        if date is None:
-            return stack
-        by_band.setdefault(layer_label(rest), []).append((date, layer))
-    dates, *others = {tuple(date for date, _ in found) for found in by_band.values()}
-    layers = [[layer for _, layer in found] for found in by_band.values()]
-    scales = [{(stored[layer].scale, stored[layer].offset) for layer in row} for row in layers]
-    if others or len(set(dates)) == 1 or max(map(len, scales)) > 1:
+    sensors = [sensor_of(platform_in(name)) for name in names]
+    leader = next((sensor for sensor in SENSORS if sensor in sensors), None)
+    by_band: dict[str, list[int]] = {}
+    for layer, ((_, label), sensor) in enumerate(zip(parts, sensors, strict=True)):
+        by_band.setdefault(_numbered_by(leader, label, sensor), []).append(layer)
+    if len(set(sensors) - {None}) > 1:
+        most = max(map(len, by_band.values()))
+        if partial := [label for label, layers in by_band.items() if len(layers) < most]:
+            note(
+                f"Left out {listing(partial)} in {stack.paths[0].name}: not all of its satellites have them."
+            )
+        by_band = {label: layers for label, layers in by_band.items() if label not in partial}
+    steps, *others = {tuple(parts[layer][0] for layer in layers) for layers in by_band.values()}
+    scales = [
+        {(stored[layer].scale, stored[layer].offset) for layer in layers} for layers in by_band.values()
+    ]
+    if others or len(set(steps)) == 1 or max(map(len, scales)) > 1:
         return stack
-    bands = [replace(stored[row[0]], name=name or None) for name, row in zip(by_band, layers, strict=True)]
-    return Picked(stack.source, np.array(layers), replace(stack.info, bands=tuple(bands), dates=dates))
+    bands = [
+        replace(stored[layers[0]], name=label or None, sensor=leader) for label, layers in by_band.items()
+    ]
+    dates = tuple(step if isinstance(step, datetime) else None for step in steps)
+    return Picked(
+        stack.source, np.array([*by_band.values()]), replace(stack.info, bands=tuple(bands), dates=dates)
+    )
+
+
+def _split_layer_names(names: Sequence[str]) -> list[tuple[datetime | int, str]]:
+    """Returns each layer's date or number and its band, or nothing unless all are named that way."""
+    for months in False, True:
+        dated = [
+            (date, layer_label(rest)) for date, rest in (split_date(name, months) for name in names) if date
+        ]
+        if len(dated) == len(names):
+            return list(dated)
+    # Earth Engine numbers the images of a stack as 0_B4 and 1_B4, or as B4 and B4_1.
+    for pattern in r"(?P<number>\d+)_(?P<band>\D.*)", r"(?P<band>.+?)(?:_(?P<number>\d+))?":
+        found = [(int(m["number"] or 0), m["band"]) for name in names if (m := re.fullmatch(pattern, name))]
+        if len(found) == len(names) and found[0][0] == 0 and found[0][1].lower() not in ("band", "layer"):
+            return list(found)
+    return []
+
+
+def _numbered_by(leader: str | None, label: str, sensor: str | None) -> str:
+    """Returns what the leading sensor calls a band of another, such as SR_B4 for Landsat 7's SR_B3."""
+    if not leader or sensor in (None, leader) or not (meaning := measured_by(label, sensor)):
+        return label
+    numbers = (number for number, channel in SENSORS[leader].bands.items() if channel.common_name == meaning)
+    number = next(numbers, None)
+    return re.sub(r"(?i)b\d+a?$", number.upper(), label) if number else meaning

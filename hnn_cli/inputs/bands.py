@@ -14,7 +14,7 @@ from hnn_cli.inputs.assets import Asset
 from hnn_cli.messages import listing, note, warn
 from hnn_cli.sensors.bands import stated_nm
 from hnn_cli.sensors.names import band_in, natural_order
-from hnn_cli.sensors.providers import SENSORS, band_key, common_name
+from hnn_cli.sensors.providers import SENSORS, band_key, common_name, measured_by
 
 _NEAR_INFRARED = {"nir", "nir08"}
 _SAME_WAVELENGTH = 0.04
@@ -38,6 +38,10 @@ class Numbering:
         }
         meanings = [{self._exact(sensor, name) for name in held} for sensor, held in names.items()]
         self._has_one_nir = not any(held >= _NEAR_INFRARED for held in meanings)
+        # Where one sensor has two near-infrared bands and another only the narrow one, that is the match.
+        self._has_narrow_nir = all("nir08" in held for held in meanings) and not all(
+            "nir" in held for held in meanings
+        )
         self._labels: dict[str, str] = {}
         for sensor in sorted(names, key=lambda sensor: (sensor != self._leader, sensor or "")):
             for name in sorted(names[sensor], key=lambda name: (natural_order(name), name)):
@@ -54,7 +58,8 @@ class Numbering:
 
     def wanted(self, name: str) -> str:
         """Returns the label of a band that the user names."""
-        label = self._labels.get(self._meaning(self._leader, name), name)
+        is_narrow = self._has_narrow_nir and common_name(name) == "nir"
+        label = self._labels.get(self._meaning(self._leader, "nir08" if is_narrow else name), name)
         is_other_number = re.match(r"b\d", band_key(name)) and re.match(r"b\d", band_key(label))
         return name if is_other_number else label
 
@@ -93,8 +98,7 @@ class Numbering:
 
     def _exact(self, sensor: str | None, name: str) -> str:
         table = self._tables.get(sensor or "", self._leader)
-        channel = SENSORS[table].bands.get(band_key(name)) if table else None
-        return channel.common_name if channel else common_name(name) or band_key(name)
+        return measured_by(name, table) or band_key(name)
 
     def _as_leader(self, sensor: str | None, name: str) -> str:
         if not self._leader or self._exact(self._leader, name) == (exact := self._exact(sensor, name)):

@@ -48,9 +48,7 @@ class MaskStack:
     @property
     def rule(self) -> QaRule | None:
         """The rule of the first quality band, or None if all masks are plain."""
-        return next(
-            filter(None, (quality.rule_for(part.asset.qa, self.options) for part in self.parts)), None
-        )
+        return next(filter(None, (self._rule_of(part.asset) for part in self.parts)), None)
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -66,9 +64,7 @@ class MaskStack:
             np.zeros((len(Marks._fields), dates, window.rows, window.cols, bands), bool), 1, -1
         )
         files = (part.asset.path for part in self.parts)
-        decoded = for_each_file(
-            lambda part: self._decode(part.read(window), part.asset.qa), self.parts, files
-        )
+        decoded = for_each_file(lambda part: self._decode(part.read(window), part.asset), self.parts, files)
         for part, marks in zip(self.parts, decoded, strict=True):
             for target, marked in zip(joined, marks, strict=False):
                 if part.indices in ([], list(range(dates))):
@@ -78,12 +74,15 @@ class MaskStack:
                         target[..., index] |= marked[..., step]
         return Marks(*map(np.ascontiguousarray, joined[:2]), *joined[2:])
 
-    def _decode(self, block: Block, preset: str | None) -> tuple[np.ndarray, ...]:
+    def _rule_of(self, mask: Asset) -> QaRule | None:
+        return quality.rule_for(mask.qa, self.options, mask.rule)
+
+    def _decode(self, block: Block, mask: Asset) -> tuple[np.ndarray, ...]:
         # Masks are read raw, since they are often tagged with a nodata value that means clear.
         values = block.values
         if self.is_footprint:
             return np.zeros(values.shape, bool), block.missing | (values == 0)
-        if rule := quality.rule_for(preset, self.options):
+        if rule := self._rule_of(mask):
             marks = quality.decode(values, rule)
             # Warping leaves a nodata value that is none of the provider's classes.
             return marks._replace(outside=marks.outside | (block.missing & (values != 0) & ~marks.cloud))
@@ -124,10 +123,13 @@ def open_clouds(masks: Sequence[Asset], frame: Frame, options: SceneOptions) -> 
     for mask in files:
         by_name[mask.qa].append(mask)
     presets = {name: _settle(alike, options) for name, alike in by_name.items()}
-    meanings = dict.fromkeys(_meaning(preset, options) for preset in presets.values())
+    meanings = dict.fromkeys(_meaning(presets[mask.qa], mask, options) for mask in files)
     note(f"Masks: {_describe(files)}{how}; {'; '.join(meanings)}.")
-    by_option = ["qa"] * (options.qa in QA_RULES)
-    rows = [row.based_on(Basis.OPTION, *by_option, qa=presets[row.qa]) for row in rows]
+    basis = Basis.OPTION if options.qa in QA_RULES else Basis.VALUES
+    rows = [
+        row.based_on(basis, "qa", qa=presets[row.qa]) if options.qa or presets[row.qa] != row.qa else row
+        for row in rows
+    ]
     return MaskStack(frame.parts(rows), len(frame.indices), options)
 
 
@@ -231,12 +233,16 @@ def _of_one_kind(masks: Sequence[Asset], options: SceneOptions) -> list[Asset]:
         masks = [mask for mask in masks if not is_last_resort(mask.qa)]
     named, unnamed = [mask for mask in masks if mask.qa], [mask for mask in masks if not mask.qa]
     presets = sorted({mask.qa for mask in named if mask.qa})
-    # Landsat's layouts are told apart by their values, and people name them after each other.
-    all_landsat = all(QA_RULES[preset].always_bits for preset in (*presets, options.qa) if preset)
+    unnamed = [mask for mask in unnamed if mask.rule] or unnamed
+    # The layouts of Landsat, and those of Fmask, are told apart by their values and named after each other.
+    alike = [preset for preset in (*presets, options.qa) if preset]
+    is_one_family = all(QA_RULES[name].always_bits for name in alike) or all(
+        "fmask" in name for name in alike
+    )
     # Each sensor or collection of a series brings its own kind.
     kinds = {(mask.time, mask.platform, mask.partner, mask.qa) for mask in named}
     one_a_date = len(kinds) == len({kind[:3] for kind in kinds})
-    if named and one_a_date and (not options.qa or (all_landsat and len(presets) == 1 and not unnamed)):
+    if named and one_a_date and (not options.qa or (is_one_family and len(presets) == 1 and not unnamed)):
         return named
     if one_a_date and len(presets) > 1:
         raise InputError(
@@ -381,15 +387,30 @@ def _settle(masks: Sequence[Asset], options: SceneOptions) -> str | None:
     preset = options.qa if options.qa in QA_RULES else None
     # Bits and classes need a name's preset for the outside; --mask alone promises a plain mask.
     by_name = options.wants_quality or not (options.masks or options.invert_mask)
-    if not preset and ((by_name and not quality.is_binary(sample)) or _is_layered(masks[0].qa)):
+    is_plain = quality.is_binary(sample) and not (named_after and QA_RULES[named_after].may_be_binary)
+    is_of_hls = masks[0].basis.get("qa") is Basis.PRODUCT
+    if (
+        by_name
+        and not preset
+        and named_after == "hls-fmask"
+        and not is_of_hls
+        and (sample.all() or not is_plain)
+    ):
+        named_after, is_plain = quality.fmask_preset(sample, masks[0].info.nodata, label), False
+    if not preset and ((by_name and not is_plain) or _is_layered(masks[0].qa)):
         preset = named_after
-    if rule := quality.rule_for(preset, options):
+    if rule := quality.rule_for(preset, options, masks[0].rule):
         quality.check_quality(sample, label, rule, preset)
     else:
         quality.check_plain(sample, label, named_after)
     if preset and not (options.qa_bits or options.qa_classes):
         quality.check_layout(samples, preset)
-    if preset and named_after not in (None, preset) and quality.layout_of(sample) != preset:
+    if (
+        preset
+        and named_after not in (None, preset)
+        and "fmask" not in preset
+        and quality.layout_of(sample) != preset
+    ):
         warn(f"{label} is named like a band for --qa {named_after}, but is read as {preset}.")
     if quality.zero_is_clear(rule) and any(mask.info.nodata == 0 for mask in masks):
         meaning, other = ("cloud", "leave out") if options.invert_mask else ("clear", "add")
@@ -407,10 +428,12 @@ def _describe(masks: Sequence[Asset]) -> str:
     return f"{masks[0].layer} in the input" if masks[0].is_inner else listing([m.path.name for m in masks], 1)
 
 
-def _meaning(preset: str | None, options: SceneOptions) -> str:
+def _meaning(preset: str | None, mask: Asset, options: SceneOptions) -> str:
     given = {"bits": options.qa_bits, "classes": options.qa_classes}
     if own := [f"{kind} {', '.join(map(str, values))}" for kind, values in given.items() if values]:
         return f"hiding {' and '.join(own)}"
     if preset:
         return f"read as --qa {preset}" + ("" if options.qa else " by its name (--qa none ignores it)")
+    if mask.rule:
+        return "read as the catalog describes its values"
     return "0 is hidden" if options.invert_mask else "every value but 0 is hidden"

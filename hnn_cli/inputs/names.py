@@ -33,6 +33,7 @@ from hnn_cli.sensors.names import (
 )
 from hnn_cli.sensors.providers import product_in
 
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _RESOLUTION = whole_word(r"r?(\d\d)m|(?<=clm_)r(\d)")
 
 
@@ -71,6 +72,12 @@ def are_numbered(paths: Sequence[Path]) -> bool:
     return len({re.sub(r"\d+", "0", PLATFORM.sub("", str(path))) for path in paths}) == 1
 
 
+def month_in(words: frozenset[str]) -> int:
+    """Returns the number of the one month that is named among the words, in English, or else 0."""
+    found = {number for number, name in enumerate(_MONTHS, 1) if words & {name, name[:3], name[:4]}}
+    return found.pop() if len(found) == 1 else 0
+
+
 def words_in(text: str) -> frozenset[str]:
     """Returns the runs of letters and digits in a text, in lower case."""
     return frozenset(re.findall(r"[^\W_]+", text.lower()))
@@ -101,7 +108,20 @@ def _dates(paths: Sequence[Path], texts: Sequence[str]) -> list[datetime | None]
             f"The date {error} in a file name can be read day first or month first. "
             "List the files with their dates, as YYYY-MM-DD, in a CSV file."
         ) from None
-    return year_last if any(year_last) else [split_date(text, months=True)[0] for text in texts]
+    return (
+        year_last
+        if any(year_last)
+        else [split_date(text, months=True)[0] or _named_month(text) for text in texts]
+    )
+
+
+def _named_month(text: str) -> datetime | None:
+    """Returns the first day of a month that is written as Mar2020, 2020_march or 03-2020."""
+    parts = frozenset(re.findall(r"[a-z]+|\d+", text.lower()))
+    years = [int(part) for part in parts if re.fullmatch(r"19[6-9]\d|20\d\d", part)]
+    numbered = re.search(r"(?<!\d)(0[1-9]|1[0-2])[-_.](19|20)\d\d(?!\d)", text)
+    month = month_in(parts) or (int(numbered[1]) if numbered else 0)
+    return datetime(years[0], month, 1) if month and len(years) == 1 else None
 
 
 def _varying_dates(paths: Sequence[Path], texts: Sequence[str]) -> list[datetime | None]:
@@ -128,6 +148,8 @@ def _asset(location: Location, text: str, time: datetime | None, shared: frozens
         return next((match for match in matches if not (unshared and words_in(match[0]) <= shared)), None)
 
     qa = preset_in(stem) or preset_in(folders)
+    product = product_in(absolute(name_of(location)).as_posix())
+    is_by_product = product is not None and product.qa is not None and qa == "hls-fmask"
     mask = last(MASK, unshared=True) or (last(PRESETS[qa], unshared=True) if qa else None)
     band, resolution, (tile, orbit) = last(BAND), last(_RESOLUTION), tile_in(text)
     layer = band[0] if band else ""
@@ -135,14 +157,14 @@ def _asset(location: Location, text: str, time: datetime | None, shared: frozens
         location,
         Role.SIDE if last(SIDE, unshared=True) else Role.MASK if mask else Role.IMAGE,
         layer,
-        time,
+        time=time,
         scene=_RESOLUTION.sub("", name).replace(mask[0] if mask else layer, "").strip("_-. ") or folders,
         platform=platform_in(f"{stem} {folders}"),
-        product=product_in(absolute(name_of(location)).as_posix()),
+        product=product,
         tile=tile,
         orbit=orbit,
         resolution=int(resolution[1] or resolution[2]) if resolution else 0,
-        qa=qa,
-        basis={"qa": Basis.NAME} if qa else {},
+        qa=product.qa if product and is_by_product else qa,
+        basis={"qa": Basis.PRODUCT if is_by_product else Basis.NAME} if qa else {},
         words=words_in(_RESOLUTION.sub("", f"{folders} {stem}")) - words_in(layer),
     )

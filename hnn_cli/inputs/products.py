@@ -11,15 +11,14 @@ import numpy as np
 from hnn_cli.cube import Band
 from hnn_cli.cube.values import as_stored
 from hnn_cli.cube.views import middle_sample, spread
-from hnn_cli.inputs.assets import Asset, Basis, absolute
-from hnn_cli.locations import Location, first_bytes
+from hnn_cli.inputs.assets import Asset, Basis, Groups, absolute
+from hnn_cli.locations import Location, first_bytes, name_of
 from hnn_cli.locations.archives import Member
-from hnn_cli.messages import note, warn
+from hnn_cli.messages import note
 from hnn_cli.sensors.bands import channels, scaling_of
 from hnn_cli.sensors.providers import (
     QA_RULES,
     SENSORS,
-    SENTINEL_2_OFFSET,
     SENTINEL_2_SCALE,
     Product,
     band_key,
@@ -33,11 +32,6 @@ _THERMAL_FROM_NM = 8000
 _SAFE_DEPTH = 5
 """GRANULE/name/IMG_DATA/R10m lies between a product's metadata and its images."""
 _MOST_METADATA_BYTES = 2**20
-_LOWEST_REFLECTANCE, _DARK_SHARE = -0.03, 0.1
-"""Dark water and shadow come out a little below 0, but not this far, over this share of a scene."""
-
-Groups = list[list[Asset]]
-"""The rows of each acquisition."""
 
 
 def with_sensor(row: Asset) -> Asset:
@@ -48,30 +42,14 @@ def with_sensor(row: Asset) -> Asset:
     return replace(row, sensor=next(filter(None, map(sensor_of, spellings)), by_product))
 
 
-def with_scaling(groups: Groups, own_offsets: bool) -> Groups:
-    """Gives each band its sensor, and the product's scale and offset where the file states none.
-
-    Sentinel-2's offset is dropped where the values refute it, or where the user gives `own_offsets`.
-    """
+def with_scaling(groups: Groups) -> Groups:
+    """Gives each band its sensor, and the product's scale and offset where the file states none."""
     files = {row.path: row for rows in groups for row in rows}
     products = {path: _product(row) for path, row in files.items()}
     floats = [row.image for path, row in files.items() if products[path] and row.info.dtype.kind == "f"]
     # Floats are either the product's own numbers, or reflectance already.
     are_scaled = any((sample != np.rint(sample)).any() for sample in map(middle_sample, spread(floats)))
     files = {path: _scaled(row, None if are_scaled else products[path]) for path, row in files.items()}
-    firsts = [files[path] for path in dict.fromkeys(first.path for first, *_ in groups)]
-    raised = [row for row in firsts if any(map(_is_raised, row.bands))]
-    darkest = None if own_offsets else next(filter(_lacks_offset, spread(raised)), None)
-    if darkest:
-        # A name alone is often kept by those who take the offset off every scene.
-        is_usual = len(raised) == len(firsts) and not any(band.offset for band in darkest.bands)
-        (note if is_usual else warn)(
-            f"{darkest.path} states an offset of {SENTINEL_2_OFFSET}, but its values are too low to carry "
-            "it, so it counts as taken off on every date. If some dates carry it, name them with --offset."
-        )
-    if darkest or own_offsets:
-        basis = Basis.VALUES if darkest else Basis.OPTION
-        files = {path: _without_offset(row, basis) for path, row in files.items()}
     return [
         [replace(row, bands=files[row.path].bands, basis=files[row.path].basis) for row in rows]
         for rows in groups
@@ -118,17 +96,26 @@ def _product(row: Asset) -> Product | None:
 
 def _scaled(row: Asset, product: Product | None) -> Asset:
     is_sentinel_2 = row.sensor == "msi" and (row.info.dtype.kind != "f" or product is not None)
-    in_side_file = _sentinel_2_metadata(row.location) if is_sentinel_2 and product else {}
+    in_side_file = (
+        _sentinel_2_metadata(row.location)
+        if is_sentinel_2 and product and row.info.dtype.itemsize > 1
+        else {}
+    )
+    if is_level_1 := bool(product and product.is_level_1):
+        in_side_file = _landsat_metadata(row.location)
     # Many programs call the layers of any file Band 1, Band 2 and so on.
     bands = [
-        band if not row.layer and re.match("(?i)band", band.name or "") else replace(band, sensor=row.sensor)
+        band
+        if not row.layer and re.match("(?i)band", band.name or "")
+        else replace(band, sensor=row.sensor or band.sensor)
         for band in row.bands
     ]
     named = replace(row.info, bands=tuple(replace(band, name=row.layer or band.name) for band in bands))
     for index, (band, channel) in enumerate(zip(named.bands, channels(named), strict=True)):
-        if scaling_of(band) or row.info.dtype.itemsize < 2:
+        if scaling_of(band):
             continue
-        is_of_product = product and product.scale and (channel or not band.name or not band.sensor)
+        bands[index] = replace(bands[index], lacks_sun=is_level_1)
+        is_of_product = row.info.dtype.itemsize > 1 and (channel or not band.name or not band.sensor)
         offers = {
             Basis.FILE: _tagged_offset(band) if is_sentinel_2 else None,
             Basis.SIDE_FILE: in_side_file.get(band_key(band.name or "")),
@@ -148,22 +135,37 @@ def _tagged_offset(band: Band) -> tuple[float, float] | None:
     return (SENTINEL_2_SCALE, int(text) * SENTINEL_2_SCALE) if re.fullmatch(r"-?\d{1,5}", text) else None
 
 
-def _metadata_file(image: Location) -> Location | None:
-    """Finds Sentinel-2's MTD file in a folder or an archive.
+def _side_file(image: Location, names: Sequence[str]) -> str:
+    """Returns the text of the first of these files that lies beside an image, or an empty text.
 
-    Behind a URL, each guess would cost a request.
+    It looks in folders and archives. Behind a URL, each guess would cost a request.
     """
-    names = [f"{'../' * depth}MTD_MSI{level}.xml" for depth in range(_SAFE_DEPTH) for level in ("L2A", "L1C")]
+    files: list[Location] = []
     if isinstance(image, Member):
-        return next((image.beside(name) for name in names if image.has_beside(name)), None)
-    files = (absolute(absolute(image).parent / name) for name in names) if isinstance(image, Path) else ()
-    return next((file for file in files if os.path.isfile(file) and os.access(file, os.R_OK)), None)  # noqa: PTH113
+        files += [image.beside(name) for name in names if image.has_beside(name)]
+    elif isinstance(image, Path):
+        paths = (absolute(absolute(image).parent / name) for name in names)
+        files += [path for path in paths if os.path.isfile(path) and os.access(path, os.R_OK)]  # noqa: PTH113
+    return first_bytes(files[0], _MOST_METADATA_BYTES).decode(errors="replace") if files else ""
+
+
+def _landsat_metadata(image: Location) -> dict[str, tuple[float, float]]:
+    """Returns each reflective band's scale and offset from the MTL file of a Level-1 scene, if it has one."""
+    scene = re.sub(r"(?i)_b\d+(_vcid_\d)?$", "", name_of(image).stem)
+    text = _side_file(image, [f"{scene}_MTL.txt", f"{scene}_MTL.TXT"])
+    scales, offsets = (
+        dict(re.findall(rf"REFLECTANCE_{term}_BAND_(\d+)\s*=\s*(-?\d+\.\d+(?:E[-+]\d\d)?)", text))
+        for term in ("MULT", "ADD")
+    )
+    return {
+        f"b{band}": (float(scales[band]), float(offsets[band])) for band in scales.keys() & offsets.keys()
+    }
 
 
 def _sentinel_2_metadata(image: Location) -> dict[str, tuple[float, float]]:
     """Returns each band's scale and offset from the MTD file of the product that holds `image`, if any."""
-    file = _metadata_file(image)
-    text = first_bytes(file, _MOST_METADATA_BYTES).decode(errors="replace") if file else ""
+    names = [f"{'../' * depth}MTD_MSI{level}.xml" for depth in range(_SAFE_DEPTH) for level in ("L2A", "L1C")]
+    text = _side_file(image, names)
     offsets = dict(re.findall(r"""_ADD_OFFSET\s+band_id=["'](\d+)["']\s*>\s*(-?\d{1,5})\b""", text))
     if not offsets and not re.search(r"<PROCESSING_BASELINE>\s*0[0-3]\.", text):
         return {}
@@ -171,25 +173,3 @@ def _sentinel_2_metadata(image: Location) -> dict[str, tuple[float, float]]:
         band: (SENTINEL_2_SCALE, int(offsets.get(str(index), 0)) * SENTINEL_2_SCALE)
         for index, band in enumerate(SENSORS["msi"].bands)
     }
-
-
-def _is_raised(band: Band) -> bool:
-    return bool(np.allclose(scaling_of(band) or 0, (SENTINEL_2_SCALE, SENTINEL_2_OFFSET), 1e-6, 0))
-
-
-def _lacks_offset(row: Asset) -> bool:
-    """Says whether a distributor took the offset off, and left the name or the metadata as they were."""
-    sample = middle_sample(row.image.with_bands([list(map(_is_raised, row.bands)).index(True)]))
-    reflectance = sample[sample != 0] * SENTINEL_2_SCALE + SENTINEL_2_OFFSET
-    return np.count_nonzero(reflectance < _LOWEST_REFLECTANCE) > _DARK_SHARE * reflectance.size
-
-
-def _without_offset(row: Asset, basis: Basis) -> Asset:
-    # What only a catalog claimed, and the values refute, must not become a tag of the output.
-    retag = basis is Basis.VALUES and row.found_by is Basis.CATALOG
-
-    def plain(band: Band) -> Band:
-        return replace(band, product_scaling=(SENTINEL_2_SCALE, 0.0), offset=0.0 if retag else band.offset)
-
-    bands = tuple(plain(band) if _is_raised(band) else band for band in row.bands)
-    return row if bands == row.bands else row.based_on(basis, "offset", bands=bands)

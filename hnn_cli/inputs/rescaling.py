@@ -7,8 +7,9 @@ import numpy as np
 
 from hnn_cli.cube import Band, Block, CubeInfo
 from hnn_cli.cube.values import as_stored, find_missing, to_stored
+from hnn_cli.errors import InputError
 from hnn_cli.inputs.assets import Asset
-from hnn_cli.messages import note, warn
+from hnn_cli.messages import note
 from hnn_cli.sensors.bands import scaling_of
 
 _MOST_SHIFT = 1 / 32
@@ -53,7 +54,7 @@ def harmonised(
 ) -> tuple[CubeInfo, list[Rescaling | None]]:
     """Returns a stack's header in one scale and offset, and what converts each file that needs it.
 
-    Files whose units cannot be compared are left as they are, with a warning.
+    Files whose units cannot be compared are refused.
     """
     unchanged: list[Rescaling | None] = [None] * len(files)
     if not (unlike := unlike_files(files, scaling_of)):
@@ -68,8 +69,10 @@ def harmonised(
         for index, band in enumerate(row.bands, place.start):
             stated[index].append(scaling_of(band))
     if (found := _common_scaling(stated, info.dtype)) is None:
-        warn(f"{unlike}, but values are compared as stored. Even them out with --offset, or use --exclude.")
-        return info, unchanged
+        raise InputError(
+            f"{unlike}, and some files state none, so their values cannot be compared. Tag them all, keep "
+            "Landsat's MTL files beside them, give --offset for the dates that carry one, or use --exclude."
+        )
     common, dtype = found
     keeps_type = dtype.kind != "f"
     held = (value for value in (info.nodata, *markers) if as_stored(value, info.dtype) is not None)

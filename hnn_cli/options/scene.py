@@ -6,8 +6,8 @@ from hnn_cli.errors import InputError
 from hnn_cli.messages import Message
 
 QA_PRESETS = (
-    "landsat-c2", "landsat-c1-bqa", "landsat-c1-pixel-qa", "s2-scl", "s2-qa60", "s2-msk-classi", "hls-fmask",
-    "theia-clm", "planet-udm2",
+    "landsat-c2", "landsat-c1-bqa", "landsat-c1-pixel-qa", "s2-scl", "s2-qa60", "s2-msk-classi", "dea-fmask",
+    "fmask-classes", "hls-fmask", "modis-state", "modis-reliability", "theia-clm", "planet-udm2",
 )  # fmt: skip
 """`sensors.providers.QA_RULES` defines each."""
 NO_QA = "none"

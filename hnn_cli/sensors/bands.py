@@ -33,7 +33,15 @@ def wavelengths_nm(info: CubeInfo) -> np.ndarray:
 def channels(info: CubeInfo) -> list[Channel | None]:
     """Returns what each band measures by its name. A number counts only if all likely sensors agree on it."""
     likely = _likely_sensors(info)
-    return [_channel(band, [band.sensor] if band.sensor else likely) for band in info.bands]
+    found = [_channel(band, [band.sensor] if band.sensor else likely) for band in info.bands]
+    # Digital Earth Australia's Sentinel-2 has swir_2 and swir_3, and two near-infrared bands.
+    names = [(band.name or "").lower() for band in info.bands]
+    if any(re.search(r"swir_?3$|^nbart?_(nir_\d|red_edge)", name) for name in names):
+        swir16 = Channel("swir16", COMMON_NAMES["swir16"])
+        found = [
+            swir16 if re.search("swir_?2$", name) else own for name, own in zip(names, found, strict=True)
+        ]
+    return found
 
 
 def reflectance_scaling(info: CubeInfo) -> list[tuple[float, float] | None]:
@@ -93,7 +101,7 @@ def _likely_sensors(info: CubeInfo) -> list[str]:
 
 
 def _channel(band: Band, sensors: list[str]) -> Channel | None:
-    if common := common_name(band.name or ""):
+    if common := common_name(band.name or "", band.sensor):
         return Channel(common, COMMON_NAMES[common])
     found = [SENSORS[sensor].bands.get(band_key(band.name or "")) for sensor in sensors]
     centres = [channel.centre_nm for channel in found if channel]

@@ -45,8 +45,8 @@ class Role(Enum):
 
 
 def role_of_layer(name: str) -> tuple[Role, str | None]:
-    """Returns the role and the QA preset of a band or variable. Only a resolution may follow its name."""
-    name = re.sub(r"_\d\dm$", "", name)
+    """Returns the role and the QA preset of a band or variable. Only a resolution may stand beside it."""
+    name = re.sub(r"^_?\d+k?m_(?:\d+_days|monthly)_|_\d\dm$", "", name)
     preset = next((preset for preset, pattern in PRESETS.items() if pattern.fullmatch(name)), None)
     if preset or MASK.fullmatch(re.sub("[ _-]", "", name)):
         return Role.MASK, preset

@@ -2,12 +2,14 @@
 
 Patterns are regular expressions that ignore case. The sources of the rows:
 
-[EE]     The Earth Engine catalogue: COPERNICUS/S2_SR, LANDSAT/*/C02, NASA/HLS and MODIS/061/MOD09A1.
+[EE]     The Earth Engine catalogue: COPERNICUS/S2_SR, LANDSAT/*/C02, NASA/HLS, MODIS/061/MOD09A1, MOD13Q1.
 [USGS]   The Landsat band designations and naming conventions, and the product guides LSDS-1618 and LSDS-1619.
 [ESA]    The Sentinel-2 Products Specification Document.
 [HLS]    The user guide of Harmonized Landsat Sentinel-2, version 2.
 [THEIA]  CESBIO's description of the MUSCATE L2A format.
 [Planet] The PlanetScope product specification, and Planet's description of UDM2.
+[DEA]    Digital Earth Australia's product definitions, such as ga_s2am_ard_3 and ga_ls8c_ard_3.
+[Fmask]  The output classes of the program Fmask (Zhu and Woodcock 2012).
 [STAC]   The common band names of STAC's electro-optical extension, and Earth Search's item names.
 """
 
@@ -51,6 +53,10 @@ class Product:
     """The scale and offset of its thermal bands."""
     sensor: str | None = None
     """A key of SENSORS, for products whose files do not name the satellite."""
+    qa: str | None = None
+    """The preset of its quality band, where other products use that band's name for another layout."""
+    is_level_1: bool = False
+    """Whether it is Landsat's Level-1, whose scaling leaves out the sun's elevation."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,8 @@ class QaRule:
     """Any one of these marks cloud or shadow."""
     confidence_bits: tuple[int, ...] = ()
     """The lower bit of each two-bit field that marks cloud or shadow when it is 3, for "high"."""
+    cloud_fields: tuple[tuple[int, int, int], ...] = ()
+    """The lowest bit, the width and the value of each further field that marks cloud or shadow."""
     cloud_classes: tuple[int, ...] = ()
     outside_bit: int | None = None
     outside_class: int | None = None
@@ -79,6 +87,8 @@ class QaRule:
     """The lower bit of each two-bit field that is never 2."""
     nodata: float = 0
     """That of the images which come with such a band."""
+    may_be_binary: bool = False
+    """Whether a band of this kind often holds only 0 and 1, without being a plain mask."""
     is_last_resort: bool = False
     """Its products may hold a better mask, which is then used."""
 
@@ -99,9 +109,9 @@ SPELLINGS = {
     "coastalaerosol": "coastal", "coastalblue": "coastal", "ultrablue": "coastal",
     "re1": "rededge1", "re2": "rededge2", "re3": "rededge3",
     "rededge071": "rededge1", "rededge075": "rededge2", "rededge078": "rededge3", "rededge4": "nir08",
-    "nearinfrared": "nir", "nir1": "nir", "nirbroad": "nir", "broadnir": "nir",
+    "nearinfrared": "nir", "nir1": "nir", "nir2": "nir08", "nirbroad": "nir", "broadnir": "nir",
     "nirnarrow": "nir08", "narrownir": "nir08", "watervapor": "nir09", "watervapour": "nir09",
-    "swir": "swir16", "swir1": "swir16", "swir2": "swir22", "panchromatic": "pan",
+    "swir": "swir16", "swir1": "swir16", "swir2": "swir22", "swir3": "swir22", "panchromatic": "pan",
     "tir": "lwir", "thermal": "lwir",
     "tir1": "lwir11", "tirs1": "lwir11", "tir2": "lwir12", "tirs2": "lwir12",
 }  # fmt: skip
@@ -120,7 +130,7 @@ _TM = _numbered(
     b1=("blue", 485), b2=("green", 560), b3=("red", 660), b4=("nir08", 835), b5=("swir16", 1650),
     b6=("lwir11", 11450), b7=("swir22", 2215), b8=("pan", 710),
 )  # fmt: skip
-_MSS = (Channel("green", 550), Channel("red", 650), Channel("rededge2", 750), Channel("nir08", 950))
+_MSS = (Channel("green", 550), Channel("red", 650), Channel("rededge2", 750), Channel("nir", 950))
 _MODIS = _numbered(
     b1=("red", 645), b2=("nir08", 858), b3=("blue", 469), b4=("green", 555), b5=("swir12", 1240),
     b6=("swir16", 1640), b7=("swir22", 2130),
@@ -130,7 +140,7 @@ _MODIS = _numbered(
 SENSORS = {
     "hls-s30": Instrument("HLS S30", "HLS", r"(?:hls)?s30", _MSI),
     "hls-l30": Instrument("HLS L30", "HLS", r"(?:hls)?l30", _OLI),
-    "msi": Instrument("Sentinel-2", "Sentinel-2", r"s2[a-d]?|sentinel[-_ ]?2[a-dx]?", _MSI),
+    "msi": Instrument("Sentinel-2", "Sentinel-2", r"s2(?:[a-d]m?)?|sentinel[-_ ]?2[a-dx]?", _MSI),
     "oli": Instrument("Landsat 8–9", "Landsat", r"(?:l[cots]?0?|landsat[-_ ]?)[89]|ls[89]c|oli", _OLI),
     "tm": Instrument("Landsat 4–7", "Landsat", r"(?:l[tes]?0?|landsat[-_ ]?)[457]|ls5t|ls7e|e?tm", _TM),
     "mss": Instrument("Landsat 4–5 MSS", "Landsat", r"lm0?[45]", {f"b{n}": c for n, c in enumerate(_MSS, 1)}),
@@ -158,9 +168,18 @@ PRODUCTS = (
         "Landsat Collection 1 surface reflectance",
         _LANDSAT_ID.format(level=r"l1\w\w", collection="01") + r"_\w\w_sr_band", -9999, 0.0001,
     ),
-    Product("Landsat Level-1", _LANDSAT_ID.format(level=r"l1\w\w", collection="0[12]"), 0),  # [USGS]
-    Product("Landsat Level-1", r"l[cotem]\d{14}[a-z]{3}\d\d_b\d", 0),  # [USGS]
-    Product("HLS", r"hls\.[ls]30\.t\w{5}\.\d{7}", -9999, 0.0001, thermal=(0.01, 0.0)),  # [HLS]
+    # [USGS]. All reflective bands of Landsat 8 and 9 share one scaling. Before, it differs by scene and band.
+    Product("Landsat Level-1", r"l[co]0[89]_l1\w\w_\d{6}_\d{8}|l[co]8\d{13}[a-z]{3}\d\d_b\d", 0,
+            0.00002, -0.1, is_level_1=True),
+    Product("Landsat Level-1", r"l[cotem]0\d_l1\w\w_\d{6}_\d{8}|l[cotem]\d{14}[a-z]{3}\d\d_b\d", 0,
+            is_level_1=True),
+    Product(  # [DEA]
+        "Digital Earth Australia", r"ga_(?:s2[a-d]m|ls\d[tec])_(?:nbart?|oa|ard)_", -999, 0.0001,
+        qa="dea-fmask",
+    ),
+    Product(  # [HLS]
+        "HLS", r"hls\.[ls]30\.t\w{5}\.\d{7}", -9999, 0.0001, thermal=(0.01, 0.0), qa="hls-fmask"
+    ),
     Product("THEIA", r"sentinel2[a-dx]_\d{8}-\d{6}-\d{3}_l[23]a", -10000, 0.0001, sensor="msi"),  # [THEIA]
     replace(_SENTINEL_2, pattern=_SAFE_ID + r"0[0-3]\d\d"),  # [ESA]
     replace(_SENTINEL_2, pattern=_SAFE_ID + r"0[4-9]\d\d", offset=SENTINEL_2_OFFSET),  # [ESA]
@@ -195,10 +214,28 @@ QA_RULES = {
         surface_bits=(2, None),
         layers=("opaque", "cirrus", "snow"), is_last_resort=True,
     ),
+    "dea-fmask": QaRule(  # [DEA]
+        ("oa_fmask",), cloud_classes=(2, 3), outside_class=0, surface_classes=(4, 5), largest=5, nodata=-999,
+        may_be_binary=True,
+    ),
+    "fmask-classes": QaRule(  # [Fmask]
+        ("cfmask",), cloud_classes=(2, 4), outside_class=255, surface_classes=(3, 1), largest=255,
+        may_be_binary=True,
+    ),
     "hls-fmask": QaRule(  # [EE]
         ("fmask",), cloud_bits=(1, 2, 3), outside_class=255, surface_bits=(4, 5), largest=255, nodata=-9999
     ),
-    "theia-clm": QaRule(("clm",), cloud_bits=tuple(range(8)), largest=255, nodata=-10000),  # [THEIA]
+    "modis-state": QaRule(  # [EE]; cloudy or mixed, and average or high cirrus.
+        (r"(?:sur_refl_)?state_(?:500m|250m|1km)(?:_1)?|stateqa",), cloud_bits=(2, 9, 10, 13),
+        cloud_fields=((0, 2, 1), (0, 2, 2)), outside_class=65535, surface_bits=(12, None), nodata=-28672,
+    ),
+    "modis-reliability": QaRule(  # [EE]
+        ("pixel_reliability|summaryqa",), cloud_classes=(3,), outside_class=-1, surface_classes=(2, None),
+        largest=255, nodata=-3000, may_be_binary=True,
+    ),
+    "theia-clm": QaRule(  # [THEIA]
+        ("clm",), cloud_bits=tuple(range(8)), largest=255, nodata=-10000, may_be_binary=True
+    ),
     "planet-udm2": QaRule(  # [Planet]; the lowest bit of the last layer marks what was not imaged.
         ("udm2",), cloud_bits=(2, 3, 4, 5), outside_bit=7, surface_bits=(1, None), largest=255,
         layers=("clear", "snow", "shadow", "light", "heavy", "cloud", "confidence", "udm1|unusable"),
@@ -214,6 +251,11 @@ SIDE_LAYERS = (
     r"(?:sun|solar|view|sensor)_?(?:zenith|azimuth)\w*",  # [EE], [USGS]
     r"(?:edg|sat|mg2|ia[ob]|dfp|atb)_r\d|qkl",  # [THEIA]
     r"udm1?",  # [Planet]
+    r"vi_quality|detailedqa|(?:sur_refl_|composite_)?day_?of_?(?:the_)?year|relative_?azimuth\w*",  # [EE]
+    r"(?:sur_refl_)?qc_(?:500m|250m)(?:_1)?|sur_refl_(?:[sv]zen|raz)",  # [EE]
+    r"(?:true|false|natural)[-_ ]?colou?r",
+    # These are masks, but not of clouds.
+    r"(?:land|water|sea|ocean|lake|river|crop(?:land)?|forest|field|urban|snow|aoi|roi|valid|data)[-_ ]?mask",
 )
 # Side layers among spectral bands [STAC], [EE]. In other company they are data.
 SIDE_LAYERS_OF_BANDS = r"snow|probability"
@@ -225,10 +267,19 @@ def band_key(band: str) -> str:
     return re.sub(r"(?<=[\da])_\d\dm$", "", re.sub(number, "b", band.strip().lower()))
 
 
-def common_name(band: str) -> str | None:
+def common_name(band: str, sensor: str | None = None) -> str | None:
     """Returns STAC's name for a band that is named for what it measures, such as Red or nbart_nir."""
-    plain = re.sub(r"^(?:sr|toa|boa|nbart?)_|[-_ ]", "", band.strip().lower())
+    name = band.strip().lower()
+    if sensor == "msi" and re.fullmatch("nbart?_swir_2", name):  # [DEA] counts from the cirrus band there.
+        return "swir16"
+    plain = re.sub(r"^(?:sr|toa|boa|nbart?)_|[-_ ]", "", name)
     return plain if plain in COMMON_NAMES else SPELLINGS.get(plain)
+
+
+def measured_by(band: str, sensor: str | None) -> str | None:
+    """Returns STAC's name for a band of a sensor, given its number or its name."""
+    channel = SENSORS[sensor].bands.get(band_key(band)) if sensor else None
+    return channel.common_name if channel else common_name(band, sensor)
 
 
 def sensor_of(satellite: str) -> str | None:

@@ -11,6 +11,7 @@ from hnn_cli.messages import Message, listing, warn
 from hnn_cli.options.scene import SceneOptions
 from hnn_cli.sensors.providers import QA_RULES, QaRule
 
+_MOST_CLASSES = 16
 _PLAIN_VALUES = (0, 1, 2, 255)
 # In these every value but 0 is cloud, so they also work as plain masks.
 _NONZERO_IS_CLOUD = ("s2-qa60", "theia-clm")
@@ -27,12 +28,15 @@ class Marks(NamedTuple):
     water: np.ndarray
 
 
-def rule_for(preset: str | None, options: SceneOptions) -> QaRule | None:
-    """Returns the rule of a preset with the user's own bits and classes. None stands for a plain mask."""
-    rule = QA_RULES[preset] if preset else None
+def rule_for(preset: str | None, options: SceneOptions, stated: QaRule | None = None) -> QaRule | None:
+    """Returns the rule of a preset, or else a `stated` one, with the user's own bits and classes.
+
+    None stands for a plain mask.
+    """
+    rule = QA_RULES[preset] if preset else stated
     if options.qa_bits or options.qa_classes:
-        own = {"cloud_bits": options.qa_bits, "cloud_classes": options.qa_classes, "confidence_bits": ()}
-        return replace(rule or QaRule(largest=2**63 - 1), **own)  # type: ignore[arg-type]
+        rule = replace(rule or QaRule(largest=2**63 - 1), confidence_bits=(), cloud_fields=())
+        return replace(rule, cloud_bits=options.qa_bits, cloud_classes=options.qa_classes)
     return rule
 
 
@@ -44,9 +48,8 @@ def decode(values: np.ndarray, rule: QaRule) -> Marks:
         values = np.where(outside, 0, values).astype(np.int64)
     bits = values.view(f"u{values.itemsize}")
 
-    def field(lowest: int, width: int = 1) -> np.ndarray:
-        ones = (1 << width) - 1
-        return (bits >> lowest) & ones == ones
+    def field(lowest: int, width: int = 1, value: int = 1) -> np.ndarray:
+        return (bits >> lowest) & ((1 << width) - 1) == value
 
     def of_class(bit: int | None, value: int | None) -> np.ndarray:
         marked = np.zeros(values.shape, bool) if bit is None else field(bit)
@@ -55,12 +58,38 @@ def decode(values: np.ndarray, rule: QaRule) -> Marks:
     cloud = np.zeros(values.shape, bool)
     for marked in (
         *(field(bit) for bit in rule.cloud_bits),
-        *(field(bit, 2) for bit in rule.confidence_bits),
-        *(values == value for value in rule.cloud_classes),
+        *(field(bit, 2, 3) for bit in rule.confidence_bits),
+        *(field(*each) for each in rule.cloud_fields),
+        *((low <= values) & (values <= high) for low, high in _runs(rule.cloud_classes)),
     ):
         cloud |= marked
     outside |= of_class(rule.outside_bit, rule.outside_class)
     return Marks(cloud & ~outside, outside, *map(of_class, rule.surface_bits, rule.surface_classes))
+
+
+def _runs(classes: tuple[int, ...]) -> list[tuple[int, int]]:
+    """Returns the first and last of each run of consecutive numbers."""
+    held = set(classes)
+    ends = (sorted(value for value in held if value + step not in held) for step in (-1, 1))
+    return list(zip(*ends, strict=True))
+
+
+def fmask_preset(sample: np.ndarray, nodata: float | None, label: str) -> str:
+    """Tells by its values which of three layouts a band called Fmask has, or refuses if they do not tell.
+
+    HLS packs bits. The program Fmask writes classes from 0 for clear, and Digital Earth Australia from 1.
+    """
+    values = sample[sample != 255]
+    if not np.isin(values, (1, 3, 5)).any() or values.max() > 5:
+        return "hls-fmask"  # Without those values, it hides what the classes from 0 do.
+    if nodata == 0 or 5 in values or 0 not in values:
+        return "dea-fmask"
+    if nodata == 255 or len(values) < len(sample):
+        return "fmask-classes"
+    text = "{} holds the classes of Fmask, whose numbering differs. If 0 is clear, give {}; if 1 is, {}."
+    raise InputError(
+        Message(text, label, *(Message("{qa}", qa=name) for name in ("fmask-classes", "dea-fmask")))
+    )
 
 
 def hidden_by(mask: np.ndarray, invert: bool) -> np.ndarray:
@@ -92,6 +121,12 @@ def check_plain(sample: np.ndarray, label: str, named_after: str | None) -> None
             "Give {mask} a file that is 0 where data is good: cut a probability at a threshold."
         )
         raise InputError(Message(text, label))
+    if len(marks) > _MOST_CLASSES and marks.max() <= 100 and named_after is None:
+        text = (
+            "{} holds values from 0 to 100, like a probability. Say from which on a pixel is cloud, as "
+            "with {qa_classes}."
+        )
+        raise InputError(Message(text, label, qa_classes="40..100"))
     found = f"{label} holds the values {listing([f'{mark:g}' for mark in marks], 4)}, like a quality band"
     presets = layout_of(sample) or named_after or f"PRESET ({', '.join(QA_RULES)})"
     fix = Message("Say what they mean with {qa}, {qa_bits} or {qa_classes}.", qa=presets)
@@ -109,7 +144,7 @@ def layout_of(sample: np.ndarray) -> str | None:
 
 
 def check_layout(samples: Mapping[str, np.ndarray], preset: str) -> None:
-    """Refuses a band of another Landsat collection, and warns of bits that the preset never sets.
+    """Refuses a band of another Landsat collection, or with bits that the preset never sets.
 
     `samples` holds values of several masks, by what messages call each.
     """
@@ -120,7 +155,9 @@ def check_layout(samples: Mapping[str, np.ndarray], preset: str) -> None:
             raise InputError(Message(text, label, other, preset, qa=other))
     unused = replace(rule, always_bits=(), never_medium=())
     if odd := [label for label, sample in samples.items() if _fit(sample, unused) < 0.5]:
-        warn(Message("{} has bits set that {} does not use. Check {qa}, or give {qa_bits}.", odd[0], preset))
+        raise InputError(
+            Message("{} has bits set that {} does not use. Check {qa}, or give {qa_bits}.", odd[0], preset)
+        )
 
 
 def _fit(sample: np.ndarray, rule: QaRule) -> float:
@@ -147,7 +184,7 @@ def check_quality(sample: np.ndarray, label: str, rule: QaRule, preset: str | No
     if sample.size and sample.max() > rule.largest and rule.largest < 65535:
         text = "{} holds the value {:g}, but {} goes up to {}. Choose another preset with {qa}."
         raise InputError(Message(text, label, sample.max(), preset, rule.largest))
-    if preset and preset != "theia-clm" and not rule.layers and is_binary(sample):
+    if preset and not (rule.may_be_binary or rule.layers) and is_binary(sample):
         warn(
             Message(
                 "{} holds only 0 and 1, like a plain mask. If it is one, leave out {qa}.", label, qa=preset

@@ -52,7 +52,7 @@ def test_a_real_api_is_searched_page_by_page(hnn, seen, farm, server, stac_api, 
     elsewhere = farm.item(f"{server.url}/absent", 1, "33TVM", [10, 40, 11, 41])
     crop = {"bbox": farm.flag(2, 2, 36, 36).partition("=")[2], "period": "2024-03-11..2024-04-10"}
     with stac_api([*items, elsewhere]) as api:
-        monkeypatch.setattr("hnn_cli.inputs.stac_api.PAGE_ITEMS", 3)
+        monkeypatch.setattr("hnn_cli.inputs.stac.api.PAGE_ITEMS", 3)
         assert seen(api, collection="sentinel-2-l2a", **crop) == seen("www/farm", **crop)
         assert "sentinel-2-l2a" in hnn("info", api, "--collection", "sentinel2").refusal()
         assert "no items" in hnn("info", api, *COLLECTION, "--period", "2001").refusal()
@@ -227,3 +227,47 @@ def test_an_item_that_lacks_a_band_or_its_mask_stops_the_run(hnn, farm):
         items = farm.items(farm.folder("farm"))
         del items[2]["assets"][lacking], items[2]["assets"]["red-jp2"]
         assert words in hnn("decloud", farm.save("items.json", items)).refusal()
+
+
+def test_a_search_goes_on_past_empty_pages_and_shrinks_pages_that_fail(hnn, farm, server, seen):
+    farm.folder("www")
+    items = farm.items(server.url)
+    pages = [items[:2], [], [], [], [], items[2:]]
+
+    def answer(request):
+        if request.path == "/api":
+            return {"links": [{"rel": "search", "href": f"{server.url}/search", "method": "POST"}]}
+        if request.path == "/search":
+            query = json.loads(request.body)
+            page = query.get("page", 0)
+            link = {
+                "rel": "next",
+                "href": "search",
+                "method": "POST",
+                "body": {"page": page + 1},
+                "merge": True,
+            }
+            return 502 if query["limit"] > 30 else {"features": pages[page], "links": [link] * (page < 5)}
+
+    server.answer = answer
+    assert seen(f"{server.url}/api", collection="an-older-name") == seen("www")
+
+
+def test_items_and_urls_that_look_alike_are_all_read(farm, server, seen):
+    """The items share an ID, and their files differ only in the query."""
+    farm.folder("www")
+    items, files = farm.items("www"), {}
+    for item in items:
+        item["id"] = "field"
+        for key in "blue", "red", "nir", "scl":
+            files[str(len(files))] = Path(item["assets"][key]["href"])
+            item["assets"][key]["href"] = f"{server.url}/get.tif?file={len(files) - 1}"
+    server.answer = lambda request: files[request.target.partition("=")[2]].read_bytes()
+    expected = seen("www")
+    assert seen(farm.save("items.json", items)) == expected
+    lines = [
+        f"{server.url}/get.tif?file={4 * step + 1},{day:%F},{server.url}/get.tif?file={4 * step + 3}"
+        for step, day in enumerate(farm.dates)
+    ]
+    Path("list.csv").write_text("\n".join(["file,date,mask", *lines]))
+    assert seen("list.csv", qa="s2-scl") == seen("www", bands=("B04",))

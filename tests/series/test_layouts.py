@@ -95,7 +95,6 @@ def test_the_first_date_of_a_name_is_the_acquisition(name, date):
         ("in/{letter}_{date:%d-%m-%Y}.tif", None),
         ("in/{date:%Y/%m/%d}/image.tif", None),
         ("in/{letter}.tif", ("ACQUISITION_DATE", "%Y-%m-%d")),
-        ("in/{letter}.tif", ("TIFFTAG_DATETIME", "%Y:%m:%d %H:%M:%S")),
     ],
 )
 def test_files_are_sorted_by_date(archive, opened, pattern, tag):

@@ -22,7 +22,7 @@ GRANULE = "GRANULE/L2A/IMG_DATA/R10m/T33UUP_{day}T100401_B04_10m.tif"
         ("LE07_CU_027018_20010724_20210426_02_SR_B4", "uint16", 0, (0.0000275, -0.2)),
         (f"{LANDSAT}_NDVI", "int16", None, None),
         ("LC08_L1TP_190025_20200105_20200113_01_T1_sr_band4", "int16", -9999, (0.0001, 0)),
-        ("LC08_L1TP_190025_20200105_20200823_02_T1_B4", "uint16", 0, None),
+        ("LC08_L1TP_190025_20200105_20200823_02_T1_B4", "uint16", 0, (0.00002, -0.1)),
         ("HLS.L30.T15SWD.2023153T170000.v2.0.B05", "int16", -9999, (0.0001, 0)),
         ("SENTINEL2A_20160418-104023-461_L2A_T31TCJ_D_V1-4_FRE_B4", "int16", -10000, (0.0001, 0)),
         ("S2A_38PLR_20170503_0_L2A_B04", "uint16", 0, (0.0001, 0)),
@@ -135,4 +135,4 @@ def test_one_cube_does_not_repeat_an_offset_that_was_taken_off(series, decloud):
 def test_one_cube_cannot_hold_a_scale_and_none(series, refusal):
     with rasterio.open("in/20200206.tif", "r+") as file:
         file.scales = [0.0001] * 3
-    assert "Give -o a folder" in refusal("in -o out.nc")
+    assert "cannot be compared" in refusal("in -o out.nc")

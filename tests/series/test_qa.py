@@ -23,6 +23,13 @@ VALUES = {
     "s2-qa60": ([0], [1024, 2048, 3072], []),
     # The unused bit, snow, water, aerosol levels; cloud, its margin, shadow; fill.
     "hls-fmask": ([0, 1, 16, 32, 64, 128, 192], [2, 4, 8, 66, 194], [255]),
+    # Land, snow, water; cloud, shadow; nodata.
+    "dea-fmask": ([1, 4, 5], [2, 3], [0]),
+    "fmask-classes": ([0, 3, 1], [4, 2], [255]),
+    # Land, undefined state, small cirrus, snow; cloudy, mixed, shadow, high cirrus, internal flag, beside
+    # cloud.
+    "modis-state": ([8, 11, 264, 4104], [9, 10, 12, 776, 1032, 8200], []),
+    "modis-reliability": ([0, 1, 2], [3], []),
     "theia-clm": ([0], [1, 2, 4, 8, 16, 32, 64, 128, 255], []),
     # One bit for each layer. Snow; opaque cloud, cirrus.
     "s2-msk-classi": ([0, 4], [1, 2], []),

@@ -133,11 +133,11 @@ def test_a_nan_border(series, altered):
     assert np.isfinite(series.read("out/20200121.tif")).all()
 
 
-def test_files_tagged_with_unlike_scales(series, decloud):
+def test_files_of_which_only_one_states_an_offset_are_refused(series, decloud, refusal):
     with rasterio.open("in/20200206.tif", "r+") as file:
         file.offsets = [-0.1] * 3
-    (warning,) = decloud("in -o out").summary["warnings"]
-    assert "20200206.tif is tagged with another scale or offset" in warning
+    assert "20200206.tif is tagged with another scale or offset" in refusal("in -o out")
+    decloud("in -o out --offset 2020-02-06=0.1")
     with rasterio.open("out/20200206.tif") as odd, rasterio.open("out/20200301.tif") as usual:
         assert (odd.offsets, usual.offsets) == ((-0.1,) * 3, (0,) * 3)
 

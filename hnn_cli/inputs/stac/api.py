@@ -1,6 +1,7 @@
 """Gathers the STAC items that a file, a static catalog or a search of a STAC API stands for."""
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -17,15 +18,17 @@ from hnn_cli.locations import Location, VirtualFile, read_small
 from hnn_cli.locations.retries import RequestError, retried
 from hnn_cli.locations.urls import Url, is_url
 from hnn_cli.locations.vsi import timeout
-from hnn_cli.messages import advance, listing
+from hnn_cli.messages import advance, listing, warn
 from hnn_cli.options.values import Box, Period
 
 MOST_ITEMS = 2000
 MOST_BYTES = 64 << 20
 PAGE_ITEMS = 100
 _DEEPEST = 20
-_MOST_EMPTY_PAGES = 3
-"""Some servers link to a next page even from the empty page after the last."""
+_MOST_EMPTY_PAGES = 30
+"""A server that filters each page may send empty ones. Others link on from the last one without end."""
+_FEWER_ITEMS = 4
+"""A server may fail on a large page, so the search is tried again with so many times fewer."""
 
 Document = dict[str, Any]
 Found = tuple[Document, Location]
@@ -36,7 +39,7 @@ def find_items(
     location: Location, collection: str | None, box: Box | None, period: Period | None
 ) -> list[Found]:
     """Returns the items of a document, or of an API's search. Commas separate several collections."""
-    if collection and isinstance(location, Url) and location.path.suffix.lower() not in CATALOG_SUFFIXES:
+    if collection and isinstance(location, Url) and is_api(location, collection):
         names = [name.strip() for name in collection.split(",")]
         return [(item, location) for item in _Api(location).search(names, box, period)]
     found: list[Found] = []
@@ -44,6 +47,15 @@ def find_items(
         found.append(pair)
         _check_count(len(found), location)
     return found
+
+
+def is_api(location: Location, collection: str | None) -> bool:
+    """Says whether a STAC input is searched, and not read as a document."""
+    return (
+        bool(collection)
+        and isinstance(location, Url)
+        and location.path.suffix.lower() not in CATALOG_SUFFIXES
+    )
 
 
 def resolve(href: str, origin: Location) -> Location:
@@ -85,10 +97,12 @@ def _check_count(count: int, place: Location) -> None:
 
 
 def _items_under(location: Location, seen: set[str], depth: int = 0) -> Iterator[Found]:
-    if str(location) in seen:
+    if (address := location.address if isinstance(location, Url) else str(location)) in seen:
         return
-    seen.add(str(location))
+    seen.add(address)
     document = _read(location)
+    if depth == 0 and isinstance(location, Url) and re.search(r'"href": "(?!\w+://)', json.dumps(document)):
+        location = _Api(location).redirected()
     kind, below = document.get("type"), [*_links(document, "item"), *_links(document, "child")]
     if kind == "Feature":
         yield document, location
@@ -137,7 +151,7 @@ class _Api:
     def __init__(self, root: Url) -> None:
         import requests
 
-        self._root, self._session = root, requests.Session()
+        self._root, self._session, self._status = root, requests.Session(), 0
 
     def search(self, collections: list[str], box: Box | None, period: Period | None) -> list[Document]:
         """Returns all items of the collections in a box and a period."""
@@ -150,7 +164,7 @@ class _Api:
                 f"{self._root} offers no search, so it is not the root of a STAC API. Give the API's "
                 "root URL."
             )
-        query: Document = {"limit": PAGE_ITEMS, "collections": collections}
+        query: Document = {"collections": collections}
         if period:
             last = f"{period.last}T23:59:59.999Z" if period.last else ".."
             query["datetime"] = f"{period.first}T00:00:00Z/{last}" if period.first else f"../{last}"
@@ -159,15 +173,8 @@ class _Api:
         elif box:  # Not every server takes a box across the antimeridian.
             halves = shapely.box([box.west, -180], box.south, [180, box.east], box.north)
             query["intersects"] = json.loads(shapely.to_geojson(shapely.multipolygons(halves)))
-        if "POST" in offers:
-            first = {"href": offers["POST"], "method": "POST", "body": query}
-        else:
-            first = {
-                "href": offers["GET"],
-                "query": {key: _as_parameter(value) for key, value in query.items()},
-            }
         try:
-            items = self.all_pages(first)
+            items = self._in_pages_that_fit(offers, query)
         except InputError:
             self._check_collections(landing, collections)
             raise
@@ -175,17 +182,43 @@ class _Api:
             self._check_collections(landing, collections)
         return items
 
+    def redirected(self) -> Url:
+        """Returns where the URL leads, from where relative links count. A signed copy elsewhere does not."""
+        if not self._root.address.startswith("s3:"):
+            with (
+                suppress(OSError, InputError),
+                self._session.get(self._root.address, timeout=timeout(), stream=True) as reply,
+            ):
+                if reply.history and urlsplit(reply.url).query in ("", urlsplit(self._root.address).query):
+                    return self._with_token(self._root.beside(reply.url))
+        return self._root
+
+    def _in_pages_that_fit(self, offers: dict[str, str], query: Document) -> list[Document]:
+        query = {"limit": PAGE_ITEMS, **query}
+        first: Document = {"href": offers.get("POST"), "method": "POST", "body": query}
+        if "POST" not in offers:
+            first = {
+                "href": offers["GET"],
+                "query": {key: _as_parameter(value) for key, value in query.items()},
+            }
+        try:
+            return self.all_pages(first)
+        except HnnError:
+            if self._status not in (413, 500, 502, 504) or query["limit"] < _FEWER_ITEMS**2:
+                raise
+        return self._in_pages_that_fit(offers, query | {"limit": query["limit"] // _FEWER_ITEMS})
+
     def all_pages(self, link: Document) -> list[Document]:
         """Returns the items of the page that a link leads to, and of all that follow it."""
         items: dict[str, Document] = {}
         matched, empty_pages, first = 0, 0, link
-        while empty_pages < _MOST_EMPTY_PAGES:
+        while True:
             page, before = self._fetch(link), len(items)
             if not _are_objects(page.get("features")):
                 raise HnnError(
                     f"A reply of {self._root} is not a page of STAC items. Check the URL, or try again."
                 )
-            items |= {f"{item.get('collection')}/{item.get('id')}": item for item in page["features"]}
+            items |= {_identity(item): item for item in page["features"]}
             if page["features"] and len(items) == before:
                 raise HnnError(
                     f"The pages of {self._root} go round in a circle. Try again, or narrow the search."
@@ -193,7 +226,13 @@ class _Api:
             matched, empty_pages = matched or _stated_count(page), 0 if page["features"] else empty_pages + 1
             _check_count(max(len(items), matched), self._root)
             advance("Searching", len(items) / max(len(items), matched, 1))
-            if not (following := _links(page, "next")):
+            if not (following := _links(page, "next")) or (empty_pages and 0 < matched <= len(items)):
+                break
+            if empty_pages == _MOST_EMPTY_PAGES:
+                warn(
+                    f"{self._root} sent {empty_pages} empty pages in a row, so the search is taken to "
+                    "have ended."
+                )
                 break
             link = {
                 key: following[0][key] for key in ("href", "method", "headers", "body") if key in following[0]
@@ -244,6 +283,7 @@ class _Api:
         }
         try:
             with self._session.request(method, url.address, timeout=timeout(), stream=True, **sent) as reply:
+                self._status = reply.status_code
                 if reply.status_code != 200:
                     wait = reply.headers.get("Retry-After", "")
                     pause = float(wait) if wait.isdecimal() else 0.0
@@ -264,6 +304,12 @@ class _Api:
             if isinstance(document := json.loads(body), dict):
                 return document
         raise RequestError("its reply is not a JSON object")
+
+
+def _identity(item: Document) -> str:
+    properties = item.get("properties")
+    time = properties.get("datetime") if isinstance(properties, dict) else None
+    return f"{item.get('collection')}/{item.get('id')}/{time}"
 
 
 def _as_parameter(value: Any) -> str:
