@@ -16,14 +16,14 @@ _QUERY_IN_A_SENTENCE = re.compile(
 
 
 def public_name(name: str) -> str:
-    """Returns the name of one file or URL without the user, password, query and fragment that hold tokens."""
+    """Returns a file's name or URL without the user, password, query and fragment, which may hold secrets."""
     return _QUERY_OF_A_NAME.sub(r"\1", _USER_AND_PASSWORD.sub(r"\1", name))
 
 
 def without_secrets(text: str) -> str:
-    """Cuts the same parts from every URL in a sentence.
+    """Returns a sentence with the user, password, query and fragment cut from every URL in it.
 
-    A sentence cannot always tell where a URL ends, so build messages from `public_name` where you can.
+    It is not always clear where a URL in a sentence ends, so build messages from `public_name` where you can.
     """
     return _QUERY_IN_A_SENTENCE.sub(r"\1", _USER_AND_PASSWORD.sub(r"\1", text))
 
@@ -40,7 +40,7 @@ class InputError(HnnError, ValueError):
 
 
 def describe(error: Exception) -> str:
-    """Also for those that hnn does not raise on purpose."""
+    """Returns one line for the user about any exception, also one that hnn did not raise on purpose."""
     if isinstance(error, HnnError):
         return str(error)
     if isinstance(error, MemoryError):
@@ -51,7 +51,10 @@ def describe(error: Exception) -> str:
 
 
 def blamed_on(name: str, error: Exception) -> HnnError:
-    """The failure of one file among several, which names it. Debugging stops at an unexpected one."""
+    """Returns the failure of one file among several as an HnnError that names the file.
+
+    With HNN_DEBUG set, an unexpected exception is raised instead, so that its traceback shows.
+    """
     if os.environ.get("HNN_DEBUG") and not isinstance(error, HnnError):
         raise error
     text, kind = describe(error), InputError if isinstance(error, InputError) else HnnError

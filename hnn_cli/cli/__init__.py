@@ -1,1 +1,1 @@
-"""The commands. Only this package prints, and it imports NumPy only once a command runs."""
+"""The command line. Only this package prints, and it imports NumPy only once a command runs."""

@@ -38,12 +38,14 @@ Run `hnn COMMAND --help` for a command's options."""
 
 
 class _Commands(click.Group):
-    """Imports only the command that is asked for."""
+    """A group of commands that imports only the one that is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
+        """Returns the names of the commands, in the order of the help."""
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        """Imports and returns a command, or suggests the nearest name."""
         if cmd_name in TASKS:
             return getattr(importlib.import_module("hnn_cli.cli.tasks"), cmd_name)
         if cmd_name in COMMANDS:
@@ -65,7 +67,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit code."""
     if arguments is None:
         open_closed_streams()
-        _spare_the_collector()
+        # Collecting garbage among freshly imported libraries, and again at exit, slows a short run.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")
     with listening(Terminal()):
@@ -73,8 +77,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Sequence[str] | None) -> int:
+    """Runs the command, and turns an exception into one line and an exit code."""
     try:
-        with _cleanup_on_termination(), _one_line_warnings(), _no_stray_tracebacks():
+        with _cleanup_on_termination(), _silent_libraries():
             code = hnn.main(arguments, prog_name="hnn", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
@@ -109,19 +114,13 @@ def _describe(error: Exception) -> str:
     return describe(error)
 
 
-def _spare_the_collector() -> None:
-    """Searching freshly imported libraries for garbage, and again at exit, is a good part of a short run."""
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
-
-
 def _debugging() -> bool:
     return bool(os.environ.get("HNN_DEBUG"))
 
 
 @contextmanager
 def _cleanup_on_termination() -> Iterator[None]:
-    """By default these signals end Python at once, which would leave temporary files behind."""
+    """Turns SIGTERM and SIGHUP into SystemExit, so that temporary files are removed."""
 
     def unwind(number: int, frame: object) -> NoReturn:
         raise SystemExit(128 + number)
@@ -139,25 +138,20 @@ def _cleanup_on_termination() -> Iterator[None]:
 
 
 @contextmanager
-def _one_line_warnings() -> Iterator[None]:
-    """Shows the warnings of libraries only to whoever debugs."""
+def _silent_libraries() -> Iterator[None]:
+    """Hides the warnings and tracebacks that libraries print, unless HNN_DEBUG is set."""
 
-    def show(message: Warning | str, category: type[Warning], *where: Any, **stream: Any) -> None:
+    def show(message: Warning | str, *details: Any, **stream: Any) -> None:
         if _debugging():
             say(f"Warning: {message}")
 
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield
-
-
-@contextmanager
-def _no_stray_tracebacks() -> Iterator[None]:
-    """rasterio prints one, and carries on, when GDAL's complaint about a damaged file is not UTF-8."""
     hooks = sys.excepthook, sys.unraisablehook
     if not _debugging():
+        # rasterio prints a traceback, and carries on, when GDAL's message about a damaged file is not UTF-8.
         sys.excepthook, sys.unraisablehook = (lambda *error: None), (lambda error: None)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
     finally:
         sys.excepthook, sys.unraisablehook = hooks

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,14 +12,14 @@ from hnn_cli.commands.report import printable
 from hnn_cli.errors import HnnWarning, without_secrets
 from hnn_cli.messages import Listener, Text, listening
 
-Advance = Callable[[str, float], None]
-"""Takes the name of the present stage and the share of it that is done."""
-
 _SECONDS_BETWEEN_LINES = 30
 
 
 def say(text: str) -> None:
-    """A log that nobody reads any more, or that is full, must not cost the result."""
+    """Prints one line to stderr, without secrets.
+
+    A closed pipe or a full disk there does not stop the run.
+    """
     try:
         print(printable(without_secrets(text)), file=sys.stderr, flush=True)
     except OSError:
@@ -28,23 +28,14 @@ def say(text: str) -> None:
 
 
 def open_closed_streams() -> None:
-    """Or else the next file to be opened would take the place of one, and get what libraries print."""
+    """Points any closed standard stream at the null device.
+
+    Otherwise the next file to be opened would take its descriptor, and receive what libraries print.
+    """
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(descriptor, True)
     os.close(descriptor)
     sys.stderr = sys.stderr or Path(os.devnull).open("w", errors="replace")  # noqa: SIM115
-
-
-def _lines() -> Advance:
-    last = time.monotonic()
-
-    def advance(stage: str, share: float) -> None:
-        nonlocal last
-        if time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
-            last = time.monotonic()
-            say(f"{stage}: {share:.0%}")
-
-    return advance
 
 
 @dataclass
@@ -52,8 +43,10 @@ class Terminal(Listener):
     """Prints the messages of a command, and keeps its warnings for `--json`."""
 
     quiet: bool = False
-    bar: Advance = lambda stage, share: None
+    bar: Callable[[str, float], None] | None = None
+    """Moves the progress bar, if stderr is a terminal."""
     warnings: list[str] = field(default_factory=list)
+    _last_line: float = field(default_factory=time.monotonic)
     takes_flags = True
 
     def note(self, text: Text, at_once: bool) -> None:
@@ -67,24 +60,25 @@ class Terminal(Listener):
         say(f"Warning: {text}")
 
     def advance(self, stage: str, share: float) -> None:
-        """Moves the progress bar."""
-        self.bar(stage, share)
+        """Moves the progress bar or, in a pipe or a log, prints a line now and then."""
+        if self.bar:
+            self.bar(stage, share)
+        elif time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
+            self._last_line = time.monotonic()
+            self.note(f"{stage}: {share:.0%}", at_once=True)
 
 
 @contextmanager
 def shown(quiet: bool) -> Iterator[Terminal]:
     """Shows the notes, warnings and progress of the block."""
-    with _bar(quiet) as bar, listening(terminal := Terminal(quiet, bar)):
+    has_bar = not quiet and sys.stderr.isatty()
+    with _bar() if has_bar else nullcontext() as bar, listening(terminal := Terminal(quiet, bar)):
         yield terminal
 
 
 @contextmanager
-def _bar(quiet: bool) -> Iterator[Advance]:
-    """On a terminal, a bar that leaves nothing behind. In a pipe or a log, a plain line now and then."""
-    if quiet or not sys.stderr.isatty():
-        yield (lambda stage, share: None) if quiet else _lines()
-        return
-
+def _bar() -> Iterator[Callable[[str, float], None]]:
+    """Shows a progress bar that is erased afterwards, and yields the function that moves it."""
     from rich import progress
     from rich.console import Console
 

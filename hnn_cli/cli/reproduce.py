@@ -1,22 +1,23 @@
-"""`hnn reproduce`: the paper's experiments."""
+"""The command `hnn reproduce`, which runs the paper's experiments."""
 
-import sys
-import tempfile
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import fields
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from hnn_cli.cli import options, progress
+from hnn_cli.commands.report import json_text
 from hnn_cli.errors import HnnError, InputError
+from hnn_cli.options.table import Option, grouped
+from hnn_cli.options.values import switch
 
 if TYPE_CHECKING:
-    from hnn_cli.experiments.run import Reproduction
+    from hnn_cli.experiments.studies import Study
 
-_SECONDS_BETWEEN_LINES = 10
 _DEPARTURES_SHOWN = 20
 _EXAMPLES = """\b
 Examples:
@@ -24,28 +25,33 @@ Examples:
   hnn reproduce --quick --verify
   hnn reproduce inpainting --cube mine.tif --crop 100x100
   hnn reproduce denoising --external other-programs/ --overwrite"""
+# These stay out of the table of options, where some of their keys mean something else.
+_OWN_OPTIONS = (
+    *grouped(
+        "What to run",
+        Option("quick", (), switch, "", "Run the small version, on the shipped samples."),
+        Option("verify", (), switch, "", "Exit 1 if a figure leaves its recorded tolerance."),
+        Option("record", (), switch, "", "Record the figures for --verify, beside each config."),
+        Option("method", (), str, "A,B", "Compare these, not the config's.", field="methods", adds_up=True),
+    ),
+    *grouped(
+        "Data",
+        Option("cube", (), tuple, "FILE", "Run on this clean cube.", field="cubes", repeated=True),
+        Option("data", (), str, "FOLDER", "Where the paper's cubes are.  [default: data]"),
+        Option("clouds", (), tuple, "FILE", "Cloud masks to lay over a series.", repeated=True),
+        Option("crop", (), str, "SIZE", "Use the first rows, cols and bands, such as 64x64 or 64x64x40."),
+        Option("external", (), str, "FOLDER", "Results of other programs, as FOLDER/METHOD/INPUT.mat."),
+        Option("external_var", (), tuple, "[METHOD=]NAME", "The variable in those files.", repeated=True),
+    ),
+    Option(
+        "output", (), str, "FOLDER", "Where to write.  [default: results[/quick]]", group="Output", short="-o"
+    ),
+)
 
 
 @click.command("reproduce", epilog=_EXAMPLES)
 @click.argument("configs", nargs=-1, metavar="[CONFIG]...")
-@click.option("--quick", is_flag=True, help="Run the small version, on the shipped samples.")
-@click.option("--verify", is_flag=True, help="Exit 1 if a figure leaves its recorded tolerance.")
-@click.option("--record", is_flag=True, help="Record the figures for --verify, beside each config.")
-@click.option(
-    "--cube", "cubes", multiple=True, metavar="FILE", help="Run on this clean cube; may be repeated."
-)
-@click.option("--data", metavar="FOLDER", help="Where the paper's cubes are.  [default: data]")
-@click.option("--clouds", multiple=True, metavar="FILE", help="Cloud masks to lay over a series.")
-@click.option("--crop", metavar="SIZE", help="Use the first rows, cols and bands, such as 64x64 or 64x64x40.")
-@click.option("--method", "methods", multiple=True, metavar="A,B", help="Compare these, not the config's.")
-@click.option("--external", metavar="FOLDER", help="Results of other programs, as FOLDER/METHOD/INPUT.mat.")
-@click.option(
-    "--external-var", multiple=True, metavar="[METHOD=]NAME", help="The result's variable in those files."
-)
-@click.option(
-    "-o", "--output", metavar="FOLDER", help="Where to write.  [default: results, or results/quick]"
-)
-@options.flags_of("reproduce")
+@options.flags_of("reproduce", _OWN_OPTIONS)
 def command(configs: tuple[str, ...], quick: bool, verify: bool, record: bool, **flags: Any) -> None:
     """Rerun the paper's experiments, against real baselines.
 
@@ -54,83 +60,48 @@ def command(configs: tuple[str, ...], quick: bool, verify: bool, record: bool, *
 
     Each writes tables, figures and an HTML report. After an interruption, the same command resumes.
     """
-    from hnn_cli.commands.run import available_cores
     from hnn_cli.experiments import run, spec
     from hnn_cli.experiments.subjects import Inputs
 
     if verify and record:
         raise InputError("--record replaces the figures that --verify checks: give one of them")
     # Of the shipped configs, only the quick versions have recorded figures.
-    quick = quick or (not configs and (verify or record))
-    threads = flags["threads"] or available_cores()
-    changes = {key: flags[key] for key in ("crop", "seed")}
-    changes |= {"methods": ",".join(flags["methods"]) or None, "clouds": flags["clouds"] or None}
-    experiments = spec.load_experiments(configs, quick, changes)
-    sources = ("cubes", "data", "external", "variable", "axes", "nodata", "external_var")
-    inputs = Inputs(*(flags[key] for key in sources))
-    studies = run.plan(experiments, inputs)
-
-    say = (lambda text: None) if flags["quiet"] else progress.say
-    for note in dict.fromkeys(note for study in studies for cube in study.subjects for note in cube.notes):
-        say(note)
+    quick = bool(quick or (not configs and (verify or record)))
+    changes = {key: flags[key] for key in ("crop", "seed", "methods")} | {"clouds": flags["clouds"] or None}
+    inputs = Inputs(**{each.name: flags[each.name] for each in fields(Inputs)})
     kept = flags["output"] or (None if verify or record else "results/quick" if quick else "results")
-    with ExitStack() as stack:
-        folder = Path(kept or stack.enter_context(tempfile.TemporaryDirectory()))
-        call = run.Call(folder, threads, flags["overwrite"], verify, record)
-        results = run.reproduce(studies, call, stack.enter_context(_progress(flags["quiet"])))
-    _print(results, kept, flags["as_json"])
+    with progress.shown(flags["quiet"]), nullcontext(kept) if kept else TemporaryDirectory() as folder:
+        studies = run.plan(spec.load_experiments(configs, quick, changes), inputs)
+        run.reproduce(studies, Path(folder), flags["threads"], flags["overwrite"], verify, record)
+
+    _print(studies, kept, flags["as_json"])
+    say, first = (lambda text: None) if flags["quiet"] else progress.say, studies[0].experiment
     if kept:
-        say(f"Wrote {folder / (experiments[0].name if len(experiments) == 1 else '') / run.REPORT}")
+        say(f"Wrote {Path(kept, first.name if len(studies) == 1 else '', run.REPORT)}")
     if record:
-        say(f"Recorded the figures in {experiments[0].path.parent / 'recorded'}")
-    if verify:
-        _fail_on_departures(results)
-        say("Every figure is within its recorded tolerance.")
-
-
-@contextmanager
-def _progress(quiet: bool) -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; in a log, a line now and then."""
-    last_line: float | None = None
-
-    def show(done: int, total: int) -> None:
-        nonlocal last_line
-        text, now = f"{done} of {total} trials done", time.monotonic()
-        terminal.advance(text, done / max(total, 1))
-        if last_line is None:
-            last_line = now
-            if done and not quiet:
-                progress.say(f"Resuming: {text}. To start afresh, delete .trials in the output folder.")
-        elif now - last_line > _SECONDS_BETWEEN_LINES and not quiet and not sys.stderr.isatty():
-            last_line = now
-            progress.say(text)
-
-    with progress.shown(quiet) as terminal:
-        yield show
-
-
-def _print(results: Sequence["Reproduction"], folder: str | None, as_json: bool) -> None:
-    from hnn_cli.commands.report import json_text
-
-    if not as_json:
-        click.echo("\n".join(sheet.to_text() for each in results for sheet in each.findings.sheets), nl=False)
-        return
-    experiments = {
-        each.experiment.name: {
-            "seed": each.experiment.seed,
-            "tables": {sheet.name: sheet.to_table().to_dict() for sheet in each.findings.sheets},
-            "departures": each.departures,
-        }
-        for each in results
-    }
-    click.echo(json_text({"output": folder, "experiments": experiments}))
-
-
-def _fail_on_departures(results: Sequence["Reproduction"]) -> None:
-    departures = [f"{each.experiment.name}: {text}" for each in results for text in each.departures]
+        say(f"Recorded the figures in {first.record_path.parent}")
+    departures = [f"{study.experiment.name}: {text}" for study in studies for text in study.departures]
     for text in departures[:_DEPARTURES_SHOWN]:
         progress.say(text)
     if departures:
         raise HnnError(
             f"figures outside their tolerance: {len(departures)}; if that is meant, use --record --overwrite"
         )
+    if verify:
+        say("Every figure is within its recorded tolerance.")
+
+
+def _print(studies: Sequence["Study"], folder: str | None, as_json: bool) -> None:
+    """Prints the tables of all studies, as text or as one JSON object."""
+    if not as_json:
+        click.echo("\n".join(table.to_text() for study in studies for table in study.tables), nl=False)
+        return
+    experiments = {
+        study.experiment.name: {
+            "seed": study.experiment.seed,
+            "tables": {table.name: table.to_table().to_dict() for table in study.tables},
+            "departures": study.departures,
+        }
+        for study in studies
+    }
+    click.echo(json_text({"output": folder, "experiments": experiments}))

@@ -1,4 +1,4 @@
-"""The commands that restore. They differ only in their words and in the flags of their task."""
+"""The four restoring commands, which differ only in their help and their flags."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from hnn_cli.options.settings import Task
 
 
 def _command(task: Task, description: str, examples: str) -> click.Command:
+    """Returns the command for one task."""
+
     @click.command(task, help=description, epilog=examples)
     @click.argument("inputs", metavar="IN...", nargs=-1, required=True)
     @options.flags_of(task)

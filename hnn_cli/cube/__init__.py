@@ -1,6 +1,6 @@
 """What a cube is to the rest of hnn, whatever file it came from.
 
-Inside the package every array has four axes: rows, cols, bands, dates. Only `io` and the Python API convert.
+Inside the package every array has four axes: rows, cols, bands, dates. Only `formats` and `api` convert.
 """
 
 from collections.abc import Iterator, Mapping
@@ -16,6 +16,8 @@ from affine import Affine
 
 @dataclass(frozen=True)
 class Window:
+    """A rectangle of pixels, given by its top left corner and its size."""
+
     top: int
     left: int
     rows: int
@@ -23,40 +25,43 @@ class Window:
 
     @property
     def slices(self) -> tuple[slice, slice]:
+        """Returns the slices of rows and cols that cut the window out of an array."""
         return slice(self.top, self.top + self.rows), slice(self.left, self.left + self.cols)
 
     def grown(self, margin: int, bounds: "Window") -> "Window":
-        """This window with a margin on every side, cut to `bounds`."""
+        """Returns this window with a margin on every side, clipped to `bounds`."""
         top, left = max(self.top - margin, bounds.top), max(self.left - margin, bounds.left)
         bottom = min(self.top + self.rows + margin, bounds.top + bounds.rows)
         right = min(self.left + self.cols + margin, bounds.left + bounds.cols)
         return Window(top, left, bottom - top, right - left)
 
     def within(self, outer: "Window") -> "Window":
-        """The same pixels, counted from the corner of `outer`."""
+        """Returns the same pixels, counted from the corner of `outer`."""
         return Window(self.top - outer.top, self.left - outer.left, self.rows, self.cols)
 
     def strips(self, most_pixels: int) -> Iterator["Window"]:
-        """Full-width strips, top to bottom, each of at most `most_pixels` (or one row)."""
+        """Yields full-width strips from top to bottom, each of at most `most_pixels`, or else of one row."""
         return self.cut(max(1, most_pixels // self.cols), self.cols)
 
     def cut(self, height: int, width: int) -> Iterator["Window"]:
-        """Into windows of at most this size, row by row."""
+        """Yields windows of at most this size that cover this one, in row-major order."""
         for top in range(self.top, self.top + self.rows, height):
             for left in range(self.left, self.left + self.cols, width):
                 yield Window(top, left, height, width).grown(0, self)
 
     def lattice(self, step: int) -> tuple[slice, slice]:
-        """Its pixels among every n-th of the scene, counted from its corner."""
+        """Returns the slices that pick the scene's every `step`-th row and col from this window's array."""
         return np.s_[-self.top % step :: step, -self.left % step :: step]
 
     def on_lattice(self, step: int) -> tuple[slice, ...]:
-        """Where those pixels lie in an array of the lattice alone."""
+        """Returns where the pixels of `lattice` lie in the scene subsampled by `step`."""
         return tuple(slice(-(-part.start // step), -(-part.stop // step)) for part in self.slices)
 
 
 @dataclass(frozen=True)
 class Band:
+    """The metadata of one band."""
+
     name: str | None = None
     scale: float = 1.0
     """The physical value is stored × scale + offset."""
@@ -67,15 +72,17 @@ class Band:
     bad: bool = False
     tags: Mapping[str, str] = field(default_factory=dict)
     sensor: str | None = None
-    """The key in `options.providers.SENSORS` of the sensor whose band number the name is."""
+    """The key in `hnn_cli.sensors` of the sensor whose band number the name is."""
     product_scaling: tuple[float, float] | None = None
     """The scale and offset that the product states, where the file does not. No writer stores them."""
 
 
 @dataclass(frozen=True)
 class Grid:
+    """Where a cube's pixels lie on the Earth: by an affine transform, ground control points or RPCs."""
+
     crs: str | None = None
-    """As WKT."""
+    """The coordinate reference system, as WKT."""
     transform: Affine | None = None
     """From (col, row) to (x, y), at pixel corners."""
     gcps: tuple[tuple[float, ...], ...] = ()
@@ -83,11 +90,13 @@ class Grid:
     gcp_crs: str | None = None
     rpcs: Mapping[str, Any] | None = None
     unit: str | None = field(default=None, compare=False)
-    """Of the transform, where the file gives no system: "degrees", or a length as NetCDF spells it."""
+    """The transform's unit, where the file gives no CRS: "degrees", or a length as NetCDF spells it."""
 
 
 @dataclass(frozen=True)
 class CubeInfo:
+    """All that is known of a cube, except its values."""
+
     rows: int
     cols: int
     bands: tuple[Band, ...]
@@ -103,27 +112,29 @@ class CubeInfo:
     """The stored order, in the letters of `--axes`."""
     variable: str | None = None
     reserved: tuple[float, ...] = ()
-    """Further values that mean missing, in some band at least. No fill takes one."""
+    """Further values that mean missing in at least one band. No filled entry may get one."""
     calendar: str = "standard"
-    """How far apart the dates are: see `calendars`."""
+    """The CF calendar, which says how far apart the dates are. See `cube.dates`."""
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
+        """Returns the numbers of rows, cols, bands and dates."""
         return self.rows, self.cols, len(self.bands), len(self.dates)
 
     @property
     def whole(self) -> Window:
+        """Returns the window of all pixels."""
         return Window(0, 0, self.rows, self.cols)
 
     @property
     def in_float32(self) -> "CubeInfo":
-        """Noise or an estimate could land on any nodata value but NaN."""
+        """Returns the same cube stored as float32. Its nodata becomes NaN, which no estimate can equal."""
         return replace(self, dtype=np.dtype(np.float32), nodata=None if self.nodata is None else np.nan)
 
 
 @dataclass(frozen=True)
 class Block:
-    """A window of a cube as stored."""
+    """A window of a cube in its stored type. Both arrays are (rows, cols, bands, dates)."""
 
     values: np.ndarray
     missing: np.ndarray
@@ -134,13 +145,15 @@ class Source(Protocol):
     """A cube that is read window by window. It can be pickled, so that workers read their own windows."""
 
     @property
-    def info(self) -> CubeInfo: ...
+    def info(self) -> CubeInfo:
+        """Returns the description of the cube."""
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        """Every file that it reads, side files too."""
+        """Returns every file that it reads, sidecar files too."""
 
-    def read(self, window: Window) -> Block: ...
+    def read(self, window: Window) -> Block:
+        """Returns the values of a window, and which of them are missing."""
 
 
 class Sink(Protocol):

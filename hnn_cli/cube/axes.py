@@ -1,4 +1,7 @@
-"""Between a stored axis order, such as `tyx`, and rows, cols, bands, dates."""
+"""Converts between a stored axis order, such as "tyx", and hnn's own order of rows, cols, bands and dates.
+
+An axis order is a text of the letters y (rows), x (cols), b (bands) and t (dates).
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,11 +25,12 @@ _AXIS_NAMES = {
 
 
 def axis_of(name: str) -> str | None:
-    """The axis that a dimension's name stands for."""
+    """Returns the letter of the axis that a dimension's name stands for, or None."""
     return next((axis for axis, names in _AXIS_NAMES.items() if name.lower() in names.split()), None)
 
 
 def parse_axes(text: str) -> str:
+    """Returns a user's axis order in lower case, and refuses an invalid one."""
     axes = text.lower().replace(",", "").replace(" ", "")
     if not {"y", "x"} <= set(axes) <= set(CUBE_AXES) or len(set(axes)) < len(axes):
         raise InputError(
@@ -40,6 +44,7 @@ def parse_axes(text: str) -> str:
 
 
 def check_axes(path: Path, axes: str, shape: Sequence[int]) -> str:
+    """Returns `axes` if it has one letter for each axis of the array in `path`, and refuses it otherwise."""
     if len(axes) != len(shape):
         raise InputError(
             Message(
@@ -54,6 +59,7 @@ def check_axes(path: Path, axes: str, shape: Sequence[int]) -> str:
 
 
 def describe_shape(shape: Sequence[int]) -> str:
+    """Returns any shape as 8 × 8 × 4."""
     return " × ".join(map(str, shape))
 
 
@@ -63,33 +69,42 @@ def size_text(shape: Sequence[int]) -> str:
 
 
 def cube_shape(stored: Sequence[int], axes: str) -> tuple[int, ...]:
+    """Returns a stored shape as (rows, cols, bands, dates), with 1 for each axis that it lacks."""
     return tuple(int(stored[axes.index(axis)]) if axis in axes else 1 for axis in CUBE_AXES)
 
 
 def stored_shape(shape: Sequence[int], axes: str) -> tuple[int, ...]:
+    """Returns a shape of (rows, cols, bands, dates) in the stored order."""
     return tuple(shape[CUBE_AXES.index(axis)] for axis in axes)
 
 
 def window_index(window: Window, axes: str) -> tuple[slice, ...]:
+    """Returns the index that cuts a window out of an array in the stored order."""
     spatial = dict(zip("yx", window.slices, strict=True))
     return tuple(spatial.get(axis, slice(None)) for axis in axes)
 
 
 def to_cube_order(stored: np.ndarray, axes: str) -> np.ndarray:
-    """A view with all four axes."""
+    """Returns a view of a stored array as (rows, cols, bands, dates)."""
     order = [axes.index(axis) for axis in CUBE_AXES if axis in axes]
     return stored.transpose(order).reshape(cube_shape(stored.shape, axes))
 
 
 def to_stored_order(cube: np.ndarray, axes: str) -> np.ndarray:
-    """A view with the given axes. Those left out must have length 1."""
+    """Returns a view of a (rows, cols, bands, dates) array in the stored order.
+
+    The axes that are left out must have length 1.
+    """
     kept = [axis for axis in CUBE_AXES if axis in axes]
     squeezed = cube.reshape(stored_shape(cube.shape, "".join(kept)))
     return squeezed.transpose([kept.index(axis) for axis in axes])
 
 
 def stored_copy(cube: np.ndarray, axes: str) -> np.ndarray:
-    """As `to_stored_order`, and contiguous. It turns a few rows at a time, which stay in the cache."""
+    """Returns `to_stored_order` as a contiguous array.
+
+    It copies a few rows at a time, to stay in the cache.
+    """
     view = to_stored_order(cube, axes)
     if view.flags.c_contiguous:
         return view
@@ -101,15 +116,19 @@ def stored_copy(cube: np.ndarray, axes: str) -> np.ndarray:
 
 
 def usual_axes(info: CubeInfo, order: str) -> str:
-    """A format's usual `order`, less the axes that this cube does not have."""
+    """Returns a format's usual `order`, without the axes that this cube does not have."""
     lengths = dict(zip(CUBE_AXES, info.shape, strict=True))
     return "".join(axis for axis in order if axis in "yx" or axis in info.axes or lengths[axis] > 1)
 
 
 def to_layers(cube: np.ndarray) -> np.ndarray:
-    """(layers, rows, cols) for formats with three axes: all bands of the first date, then of the next."""
+    """Returns a (rows, cols, bands, dates) array as (layers, rows, cols), for formats with three axes.
+
+    All bands of the first date come first, then those of the next.
+    """
     return stored_copy(cube, "tbyx").reshape(-1, *cube.shape[:2])
 
 
 def from_layers(layers: np.ndarray, info: CubeInfo) -> np.ndarray:
+    """Returns (layers, rows, cols) as (rows, cols, bands, dates). It is the inverse of `to_layers`."""
     return to_cube_order(layers.reshape(len(info.dates), len(info.bands), *layers.shape[1:]), "tbyx")

@@ -1,4 +1,11 @@
-"""Dates as they are written in file names, tags and lists."""
+"""Reads dates from file names, tags and lists, and converts the time coordinates of the CF conventions.
+
+Every date is a naive `datetime` in UTC.
+
+CF's model calendars (section 4.4 of the conventions) have days that ours lacks, such as 30 February. A date
+keeps its year, month, day and time. Where a model's February is longer than ours, its days from the 28th on
+are compressed into what is left of our February, so that each is a `datetime` and their order is kept.
+"""
 
 import re
 from calendar import monthrange
@@ -16,7 +23,7 @@ _TIME = (
 # Sentinel-2's long names give the time of creation first, and that of sensing after a V.
 _SENSING = re.compile(rf"(?<=_V){_YEAR}(?P<month>\d\d)(?P<day>\d\d){_TIME}(?=_\d{{8}}T)")
 # The first pattern that fits wins, so that a day is never cut short to a month.
-_DAYS = (
+_DATE_PATTERNS = (
     _SENSING,
     re.compile(r"(?<=L[CEOTM]0\d{7})(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=\d\d(?:T[12]|RT))"),
     # GOES gives the start of the scan by the day of the year, and MODIS and HLS that of the acquisition.
@@ -60,17 +67,28 @@ _DATE_TAGS = (
 )
 _EXCEL_EPOCH = datetime(1899, 12, 30)
 
+STANDARD = "standard"
+_MONTH_LENGTHS = {
+    "noleap": (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31),
+    "all_leap": (31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31),
+    "360_day": (30,) * 12,
+}
+_ALIASES = {"365_day": "noleap", "no_leap": "noleap", "366_day": "all_leap"}
+_EPOCH = datetime(1970, 1, 1)
+_DAY = timedelta(days=1)
+
 
 class AmbiguousDateError(ValueError):
     """Day and month could be either way round."""
 
 
 def split_date(name: str, months: bool = False) -> tuple[datetime | None, str]:
-    """The date of sensing in a name, and the name without it. With `months`, 2020-03 counts as 1 March.
+    """Returns the acquisition date in a name, or None, and the name without it.
 
-    It is the first date, unless that is called the date of creation and there is another.
+    The first date counts, unless it is labelled as that of creation and there is another. With `months`,
+    2020-03 counts as 1 March.
     """
-    matches = [match for pattern in _DAYS for match in pattern.finditer(name)]
+    matches = [match for pattern in _DATE_PATTERNS for match in pattern.finditer(name)]
     matches.sort(key=lambda match: bool(_OF_CREATION.search(name, 0, match.start())))
     for match in [*matches, *_MONTH.finditer(name)] if months else matches:
         with suppress(ValueError):
@@ -79,42 +97,46 @@ def split_date(name: str, months: bool = False) -> tuple[datetime | None, str]:
 
 
 def sensing_date(name: str) -> datetime | None:
-    """The date that a name marks as that of sensing."""
+    """Returns the date that a long Sentinel-2 name marks as that of sensing, or None."""
     match = _SENSING.search(name)
     return split_date(name[match.start() - 2 :])[0] if match else None
 
 
 def year_last_date(name: str) -> str | None:
-    """A date such as 22-01-2019, 22Jan2019 or January_22_2019 in a name, as text for `parse_dates`."""
+    """Finds a date such as 22-01-2019 or 22Jan2019 in a name, and returns it as text for `parse_dates`."""
     match = _YEAR_LAST.search(name)
     return match[0].replace("_", "-") if match else None
 
 
 def without_date(name: str) -> str:
+    """Returns the name with a space in place of its date."""
     date, rest = split_date(name)
     return rest if date else _YEAR_LAST.sub(" ", name)
 
 
 def date_in_tags(tags: Mapping[str, str]) -> datetime | None:
+    """Returns the acquisition date that a file's metadata tags give, or None."""
     by_key = {re.sub("[^a-z]", "", key.lower()): value for key, value in tags.items()}
     return next(filter(None, (split_date(by_key.get(key, ""))[0] for key in _DATE_TAGS)), None)
 
 
 def tiff_date(tags: Mapping[str, str]) -> datetime | None:
-    """TIFF's own tag, written as 2020:03:15 10:30:00. Many programs set it to the time of writing."""
+    """Returns the date in TIFF's own DateTime tag, which many programs set to the time of writing."""
     return split_date(tags.get("TIFFTAG_DATETIME", "").replace(":", "-"))[0]
 
 
 def parse_dates(texts: Sequence[str], hints: Sequence[datetime | None] = ()) -> list[datetime | None]:
-    """Dates that are all written one way; None for what is no date.
+    """Parses dates that are all written in one way. A text that is no date gives None.
 
-    Whether the day or the month comes first is settled by the whole column, or by dates known from elsewhere.
+    Whether the day or the month comes first is settled by all the texts together, or else by `hints`, which
+    are the dates as known from elsewhere. If neither settles it, AmbiguousDateError is raised.
     """
     day_first, month_first = ([_parse(text, order) for text in texts] for order in (True, False))
     if day_first == month_first:
         return day_first
 
     def support(dates: list[datetime | None]) -> tuple[int, int]:
+        """Counts the dates that parsed, and those that agree with their hints."""
         pairs = zip(dates, hints, strict=False)
         return sum(map(bool, dates)), sum(bool(a and b and a.date() == b.date()) for a, b in pairs)
 
@@ -125,6 +147,7 @@ def parse_dates(texts: Sequence[str], hints: Sequence[datetime | None] = ()) -> 
 
 
 def date_label(dates: Sequence[datetime | None], step: int) -> str:
+    """Returns the date at a time index as YYYY-MM-DD, or as "date 3" if it is unknown."""
     date = dates[step]
     return f"{date:%Y-%m-%d}" if date else f"date {step + 1}"
 
@@ -139,6 +162,7 @@ def _date_of(match: re.Match[str]) -> datetime:
 
 
 def _parse(text: str, day_first: bool) -> datetime | None:
+    """Parses one complete date, also an Excel serial number or YYYYDDD, or returns None."""
     from dateutil import parser
 
     text = text.strip()
@@ -165,42 +189,31 @@ def _parse(text: str, day_first: bool) -> datetime | None:
 
 
 def _offset(zone: str | None, seconds: int | None) -> int | None:
-    """A zone that is only named is ignored, since abbreviations are ambiguous."""
+    """Gives dateutil a time zone's offset.
+
+    A zone that is only named is ignored, since names are ambiguous.
+    """
     return seconds
 
 
-# Times by the CF conventions (section 4.4), whose calendars may have days that ours lacks.
-#
-# A date keeps its year, month, day and time. Where February is longer than ours, its days from the 28th on
-# are
-# squeezed into what our February has left, so that each is a `datetime` and their order stays.
-
-STANDARD = "standard"
-_MONTH_LENGTHS = {
-    "noleap": (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31),
-    "all_leap": (31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31),
-    "360_day": (30,) * 12,
-}
-_ALIASES = {"365_day": "noleap", "no_leap": "noleap", "366_day": "all_leap"}
-_EPOCH = datetime(1970, 1, 1)
-_DAY = timedelta(days=1)
-
-
 def calendar_of(name: str | None) -> str:
-    """The Julian and the Gregorian calendars count real days, and so are all standard here."""
-    name = _spelt(name)
+    """Returns the name of a CF model calendar, or `STANDARD` for one that counts real days."""
+    name = _calendar_name(name)
     return name if name in _MONTH_LENGTHS else STANDARD
 
 
 def cf_dates(values: Any, units: str | None, calendar: str | None) -> tuple[datetime, ...]:
-    """From numbers in units such as "days since 2015-08-01". Empty if they are no dates."""
+    """Returns the dates of a CF time coordinate, with units such as "days since 2015-08-01".
+
+    The result is empty if the values are no dates.
+    """
     match = re.fullmatch(r"\s*(\w+)\s+since\s+(.+)", units or "", re.IGNORECASE)
     values = np.ravel(values)
     if not match or values.dtype.kind not in "iuf":
         return ()
     import cftime
 
-    unit, calendar = match[1].lower(), _spelt(calendar)
+    unit, calendar = match[1].lower(), _calendar_name(calendar)
     if unit == "nanoseconds":  # xarray writes these, and cftime stops at microseconds.
         values, unit = values // 1000, "microseconds"
     elif unit.startswith(("month", "year")):  # Whole months are meant, which cftime has only in 360_day.
@@ -213,7 +226,10 @@ def cf_dates(values: Any, units: str | None, calendar: str | None) -> tuple[date
 
 
 def epoch_seconds(dates: Sequence[datetime], calendar: str = STANDARD) -> np.ndarray:
-    """Since 1970, as the calendar counts them. A day that it lacks counts as the end of its month."""
+    """Returns the seconds since 1970 of each date, as the calendar counts them.
+
+    A day that the calendar lacks counts as the end of its month.
+    """
     if calendar == STANDARD:
         return np.array([(date - _EPOCH).total_seconds() for date in dates])
     lengths = _MONTH_LENGTHS[calendar]
@@ -221,28 +237,28 @@ def epoch_seconds(dates: Sequence[datetime], calendar: str = STANDARD) -> np.nda
     for date in dates:
         days = (date - datetime(date.year, date.month, 1)) / _DAY
         if date.month == 2 and days > 27:
-            days = 27 + (days - 27) / _squeeze(date.year, calendar)
+            days = 27 + (days - 27) / _february_scale(date.year, calendar)
         before = (date.year - _EPOCH.year) * sum(lengths) + sum(lengths[: date.month - 1])
         seconds.append(round((before + min(days, lengths[date.month - 1])) * _DAY.total_seconds(), 3))
     return np.array(seconds)
 
 
-def _spelt(name: str | None) -> str:
+def _calendar_name(name: str | None) -> str:
     name = (name or STANDARD).strip().lower()
     return _ALIASES.get(name, name)
 
 
-def _squeeze(year: int, calendar: str) -> float:
-    """How long each February day from the 28th on is, in our days."""
+def _february_scale(year: int, calendar: str) -> float:
+    """Returns the length, in our days, of each of the calendar's February days from the 28th on."""
     return min(1, (monthrange(year, 2)[1] - 27) / (_MONTH_LENGTHS[calendar][1] - 27))
 
 
 def _as_datetime(date: Any) -> datetime:
+    """Converts a cftime date."""
     if date.calendar == "julian":
         date = date.change_calendar("proleptic_gregorian")
     time = timedelta(hours=date.hour, minutes=date.minute, seconds=date.second, microseconds=date.microsecond)
     if date.calendar in _MONTH_LENGTHS and date.month == 2 and date.day >= 28:
-        return datetime(date.year, 2, 28) + (_DAY * (date.day - 28) + time) * _squeeze(
-            date.year, date.calendar
-        )
+        since_28th = _DAY * (date.day - 28) + time
+        return datetime(date.year, 2, 28) + since_28th * _february_scale(date.year, date.calendar)
     return datetime(date.year, date.month, date.day) + time

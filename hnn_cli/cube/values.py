@@ -1,4 +1,7 @@
-"""Between numbers as stored and the float32 with NaN that the methods work on."""
+"""Converts between values as stored and the float32 with NaN for gaps that the methods work on.
+
+The functions work entry by entry, so an array keeps its shape.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +12,7 @@ from hnn_cli.cube import Block
 
 
 def as_stored(nodata: float | None, dtype: np.dtype) -> np.generic | None:
-    """`nodata` in the given type, or None if no value of that type equals it."""
+    """Returns `nodata` in the given type, or None if no value of that type equals it."""
     if nodata is None:
         return None
     if dtype.kind == "f":
@@ -21,7 +24,7 @@ def as_stored(nodata: float | None, dtype: np.dtype) -> np.generic | None:
 
 
 def find_missing(values: np.ndarray, nodata: float | None) -> np.ndarray:
-    """True where an entry is NaN, infinite or nodata."""
+    """Flags the entries that are NaN, infinite or nodata."""
     marker = as_stored(nodata, values.dtype)
     if values.dtype.kind != "f":
         return np.zeros(values.shape, bool) if marker is None else values == marker
@@ -36,7 +39,7 @@ def find_missing(values: np.ndarray, nodata: float | None) -> np.ndarray:
 
 
 def to_float(block: Block) -> np.ndarray:
-    """A new float32 array, NaN where the block is missing."""
+    """Returns a block as a new float32 array of (rows, cols, bands, dates), with NaN where it is missing."""
     with np.errstate(over="ignore", invalid="ignore"):
         values = block.values.astype(np.float32, order="C")
     # A masked copy is slow, and needless where the gaps are NaN already.
@@ -70,9 +73,10 @@ def step_off(
     exact: np.ndarray | None = None,
     bounds: tuple[float | None, float | None] = (None, None),
 ) -> np.ndarray:
-    """Moves entries that equal a marker to the nearest free value within `bounds`, in a copy.
+    """Returns `stored` with each entry that equals a marker, such as nodata, moved to a free value.
 
-    The nearest is that to the `exact` values, from which the stored ones were rounded.
+    That is the free value within `bounds` nearest to `exact`, from which the stored value was rounded. The
+    input is not changed.
     """
     typed = (as_stored(marker, stored.dtype) for marker in markers)
     taken = [marker for marker in typed if marker is not None and np.isfinite(marker)]
@@ -103,7 +107,7 @@ def _round(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _free_neighbours(marker: Any, taken: list[Any], bounds: tuple[float | None, float | None]) -> np.ndarray:
-    """The nearest free values on either side of `marker`. At an end of the range, the inner one twice."""
+    """Returns the nearest free values below and above `marker`, or one twice if the other is out of range."""
     dtype: np.dtype = marker.dtype
     if dtype.kind == "f":
         # GDAL takes floats within a few steps of nodata for nodata too.
@@ -111,10 +115,8 @@ def _free_neighbours(marker: Any, taken: list[Any], bounds: tuple[float | None, 
         low, high = float(np.finfo(dtype).min), float(np.finfo(dtype).max)
     else:
         step, low, high = 1, np.iinfo(dtype).min, np.iinfo(dtype).max
-    low, high = (
-        max(low, low if bounds[0] is None else bounds[0]),
-        min(high, high if bounds[1] is None else bounds[1]),
-    )
+    low = low if bounds[0] is None else max(low, bounds[0])
+    high = high if bounds[1] is None else min(high, bounds[1])
     used, free = {value.item() for value in taken}, []
     for stride in (-step, step):
         value = marker.item() + stride

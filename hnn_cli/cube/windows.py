@@ -1,4 +1,8 @@
-"""Cuts a scene into overlapping tiles, and joins their results without a seam."""
+"""Cuts a scene into parts that fit into memory.
+
+A `Tiling` has overlapping tiles, which are solved one by one and blended without a seam. `blocks` and
+`windows` do not overlap, and serve to read, write and scan a cube. A `Reader` gives any window as floats.
+"""
 
 import ctypes
 import sys
@@ -22,12 +26,31 @@ SMALLEST_TILE = 32
 _LARGE_TILE = 384
 _FILE_BLOCK = 256
 
+Shape = tuple[int, int, int, int]
+"""Rows, cols, bands and dates."""
+Reader = Callable[[Window], np.ndarray]
+"""Returns a window as floats of (rows, cols, bands, dates), with NaN for missing entries.
+
+The caller must not change the array.
+"""
+
+PROGRAM_BYTES = 130 * 10**6
+"""The memory of Python with its libraries. It is fixed, so that one limit always gives the same tiles."""
+_MOST_ENTRIES, _FEWEST_ENTRIES = 2**22, 2**16
+_BYTES_AN_ENTRY = 40
+_window_entries = ContextVar("window_entries", default=_MOST_ENTRIES)
+
 ReadTile = Callable[[Window, Window], np.ndarray | None]
-"""Takes a tile and a part of it, counted from the tile's corner. None stands for a tile with no result."""
+"""Returns a part of a tile's result as (rows, cols, bands, dates), or None if the tile has no result.
+
+It takes the tile, and the part counted from the tile's corner.
+"""
 
 
 @dataclass(frozen=True)
 class Tiling:
+    """A grid of overlapping tiles that covers a scene."""
+
     rows: int
     cols: int
     size: int
@@ -35,17 +58,20 @@ class Tiling:
 
     @property
     def overlap(self) -> int:
-        """Overlaps are solved twice, so only a large tile can afford a wide one."""
+        """Returns the pixels that neighbours share.
+
+        These are solved twice, so only large tiles share many.
+        """
         return min(max(_aligned(self.size // 8), ALIGNMENT), 32 if self.size >= _LARGE_TILE else 16)
 
     @cached_property
     def tiles(self) -> tuple[Window, ...]:
-        """In row-major order."""
+        """Returns the tiles in row-major order."""
         return tuple(tile for tile, _ in self.parts(Window(0, 0, self.rows, self.cols)))
 
     @property
     def cells(self) -> tuple[Window, ...]:
-        """The fewest windows, no larger than a tile, that hold each pixel once."""
+        """Returns the fewest windows, no larger than a tile, that hold each pixel once."""
 
         def spans(length: int) -> Iterator[tuple[int, int]]:
             count = -(-length // self.size)
@@ -57,25 +83,20 @@ class Tiling:
         )
 
     def parts(self, window: Window) -> Iterator[tuple[Window, Window]]:
-        """Each tile that meets the window, with the pixels that they share."""
+        """Yields each tile that meets the window, with the pixels that they share."""
 
         def meeting(length: int, first: int, count: int) -> list[tuple[int, int]]:
-            return [
-                (start, extent)
-                for start, extent in self._spans(length).items()
-                if -extent < start - first < count
-            ]
+            spans = self._spans(length).items()
+            return [(start, extent) for start, extent in spans if -extent < start - first < count]
 
-        down, across = (
-            meeting(self.rows, window.top, window.rows),
-            meeting(self.cols, window.left, window.cols),
-        )
+        down = meeting(self.rows, window.top, window.rows)
+        across = meeting(self.cols, window.left, window.cols)
         for (top, rows), (left, cols) in product(down, across):
             tile = Window(top, left, rows, cols)
             yield tile, tile.grown(0, window)
 
     def blend(self, window: Window, read: ReadTile) -> np.ndarray | None:
-        """The tiles' results in a window, each fading out across its overlaps.
+        """Returns the tiles' results in a window, as (rows, cols, bands, dates), cross-faded in the overlaps.
 
         An entry is NaN where no tile has a value for it. None means that no tile there has a result.
         """
@@ -93,7 +114,10 @@ class Tiling:
             return None if total is None else np.divide(total, weights, out=total)
 
     def pick(self, window: Window, read: ReadTile) -> np.ndarray | None:
-        """Labels cannot be averaged: each pixel takes those of the tile that weighs most there."""
+        """Returns the tiles' labels in a window, as `blend` does values.
+
+        Each pixel's heaviest tile decides.
+        """
         best = np.zeros((window.rows, window.cols, 1, 1), np.float32)
         labels = None
         for values, weight, place in self._results(window, read):
@@ -104,7 +128,7 @@ class Tiling:
         return labels
 
     def _results(self, window: Window, read: ReadTile) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
-        """Each tile's values within the window, their weights, and their place in it."""
+        """Yields each tile's values within the window, their weights, and their place in it."""
         for tile, part in self.parts(window):
             if (values := read(tile, part.within(tile))) is not None:
                 rows, cols = part.within(tile).slices
@@ -112,16 +136,16 @@ class Tiling:
                 yield values, np.outer(down[rows], across[cols])[:, :, None, None], part.within(window).slices
 
     def _spans(self, length: int) -> dict[int, int]:
-        """The start and length of each tile along an axis."""
+        """Returns the length of each tile along an axis, by its start."""
         if length <= self.size:
             return {0: length}
         starts = list(range(0, length - self.overlap, self.size - self.overlap))
-        # A sliver has too little to learn from, so the last tile reaches back.
+        # A thin last tile would hold too little data, so it starts earlier.
         starts[-1] = min(starts[-1], _aligned(length - self.size // 2))
         return {start: min(self.size, length - start) for start in starts}
 
     def _fade(self, start: int, length: int) -> np.ndarray:
-        """One tile's weights along an axis. Those of two neighbours add up to 1."""
+        """Returns one tile's weights along an axis. Those of two neighbours add up to 1."""
         spans = self._spans(length)
         end = start + spans[start]
         weights = np.ones(spans[start], np.float32)
@@ -134,13 +158,13 @@ class Tiling:
 
 
 def sized_tiling(rows: int, cols: int, side: int) -> Tiling:
-    """The tiling with tiles of about this side."""
+    """Returns the tiling with tiles of about this side."""
     longest = max(rows, cols)
     return Tiling(rows, cols, longest if side >= longest else _aligned(side))
 
 
 def largest_tiling(rows: int, cols: int, fits: Callable[[int, int], bool]) -> Tiling:
-    """The tiling with the largest tiles whose rows and columns fit, or else with the smallest tiles."""
+    """Returns the tiling with the largest tiles whose rows and cols `fits` accepts, or else the smallest."""
     longest = max(rows, cols)
     for size in longest, *range(_aligned(longest - 1), SMALLEST_TILE - 1, -ALIGNMENT):
         if fits(min(size, rows), min(size, cols)):
@@ -149,7 +173,7 @@ def largest_tiling(rows: int, cols: int, fits: Callable[[int, int], bool]) -> Ti
 
 
 def blocks(rows: int, cols: int, most_pixels: int) -> list[Window]:
-    """Windows that hold each pixel once, for reading and writing.
+    """Returns windows of at most `most_pixels` that hold each pixel once, for reading and writing.
 
     Their edges follow the usual blocks of tiled files, so that a compressed block is written only once.
     """
@@ -168,30 +192,22 @@ def _aligned(position: int) -> int:
 
 
 def _rise(length: int) -> np.ndarray:
-    """A raised cosine: it starts flat, so that a tile's very edge, its worst part, hardly counts."""
+    """Returns a raised cosine from 0 to 1.
+
+    It starts flat, so that a tile's edge, its worst part, hardly counts.
+    """
     return np.sin((np.arange(length) + 0.5) * (np.pi / 2 / length)) ** 2
 
 
-Shape = tuple[int, int, int, int]
-Reader = Callable[[Window], np.ndarray]
-"""Gives a window as floats, with NaN for missing entries. Its caller does not change the array."""
-
-PROGRAM_BYTES = 130 * 10**6
-"""Python with its libraries. It is a constant, so that the same limit always gives the same tiles."""
-_MOST_ENTRIES, _FEWEST_ENTRIES = 2**22, 2**16
-_BYTES_AN_ENTRY = 40
-_window_entries = ContextVar("window_entries", default=_MOST_ENTRIES)
-
-
 def windows(shape: Shape) -> list[Window]:
-    """Windows that hold each pixel once, and are small enough for memory."""
+    """Returns windows that hold each pixel of a cube once, and keep within `memory_limit`."""
     rows, cols, bands, dates = shape
     return blocks(rows, cols, max(1, _window_entries.get() // (bands * dates)))
 
 
 @contextmanager
 def memory_limit(limit: int | None) -> Iterator[None]:
-    """Makes the windows smaller, if the whole process has to fit into few bytes."""
+    """Makes `windows` small enough, within the block, for the process to stay under `limit` bytes."""
     entries = _MOST_ENTRIES if limit is None else (limit - PROGRAM_BYTES) // _BYTES_AN_ENTRY
     if entries < _FEWEST_ENTRIES:
         raise InputError(Message("{max_memory} is less than hnn needs to run at all: give 150MB or more"))
@@ -203,19 +219,22 @@ def memory_limit(limit: int | None) -> Iterator[None]:
 
 
 def release_memory() -> None:
-    """glibc keeps what was freed, in pieces that the next window cannot reuse, so the peak would creep up."""
+    """Returns freed memory to the system. glibc would keep it in fragments, and the peak would creep up."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 
 def exact_floats(block: Block) -> np.ndarray:
-    """The values in a float type that holds them, NaN where missing. It may share the block's memory."""
+    """Returns a block's values in a float type that holds them, with NaN where missing.
+
+    The shape is the block's, and the memory may be too.
+    """
     values = block.values.astype(np.result_type(block.values.dtype, np.float32), copy=False)
     return np.where(block.missing, np.nan, values) if block.missing.any() else values
 
 
 def array_reader(cube: np.ndarray) -> tuple[Reader, Shape]:
-    """Reads an array of two to four axes as if it had all four."""
+    """Returns a `Reader` and the four-axis shape of a (rows, cols[, bands[, dates]]) array."""
     if not 2 <= cube.ndim <= 4 or cube.size == 0:
         raise InputError(f"an array of shape {cube.shape} is no cube: give (rows, cols[, bands[, dates]])")
     rows, cols, bands, dates = (*cube.shape, 1, 1)[:4]
@@ -228,19 +247,12 @@ def array_reader(cube: np.ndarray) -> tuple[Reader, Shape]:
     return read, (rows, cols, bands, dates)
 
 
-@dataclass(frozen=True)
-class Ranges:
-    """The least and greatest value of each (band, date); NaN where it has no data."""
-
-    low: np.ndarray
-    high: np.ndarray
-
-
-def find_ranges(read: Reader, shape: Shape) -> Ranges:
+def find_ranges(read: Reader, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the minimum and the maximum of a cube, each as (bands, dates). They are NaN without data."""
     low, high = np.full(shape[2:], np.nan), np.full(shape[2:], np.nan)
     for window in windows(shape):
         values = read(window)
         # Rows first, since reducing long contiguous runs is much faster than reducing both axes at once.
         low = np.fmin(low, np.fmin.reduce(np.fmin.reduce(values)))
         high = np.fmax(high, np.fmax.reduce(np.fmax.reduce(values)))
-    return Ranges(low, high)
+    return low, high

@@ -1,5 +1,6 @@
 """The paper's experiments, as `hnn reproduce` runs them.
 
-An `Experiment` (spec) and its cubes (subjects) make a study, which lists jobs and presents their results.
-`jobs` computes them and keeps each measurement on disk; `run` joins the steps and writes the files.
+`spec` reads an experiment's config. Its clean cubes (`Dataset`) are degraded into `problems`. A `Study` lists
+the `trials` to run on them, and `jobs` computes those and keeps each result on disk. The study then presents
+the results as `tables` and plots. `run` joins these steps and writes the files.
 """

@@ -10,11 +10,12 @@ import warnings
 import zipfile
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -25,54 +26,57 @@ from threadpoolctl import threadpool_limits
 from hnn_cli.commands.memory import total_memory
 from hnn_cli.errors import HnnError, InputError
 from hnn_cli.formats import Outputs
+from hnn_cli.messages import advance, note
 from hnn_cli.version import __version__
 
 
 @dataclass(frozen=True)
 class Measurement:
+    """The result of a job."""
+
     figures: dict[str, Any]
     """Plain values, which JSON can hold."""
     picture: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """The restored cube in false colour, as (rows, cols, 3) bytes. It is empty if the job makes none."""
 
 
 class Job(ABC):
-    """A frozen dataclass whose repr names everything that its measurement depends on."""
+    """A unit of work. A subclass is a frozen dataclass whose repr names all that its result depends on."""
 
     timed = False
-    """A timed job has the machine to itself."""
+    """Whether its running time is measured, so that no other job may run beside it."""
 
     @property
     def working_bytes(self) -> int:
+        """Returns the memory that the job needs, which limits how many run at once."""
         return 0
 
     @abstractmethod
-    def run(self, threads: int) -> Measurement: ...
+    def run(self, threads: int) -> Measurement:
+        """Does the work on this many threads, and returns the result."""
 
 
-OnProgress = Callable[[int, int], None]
-"""Takes the number of jobs done, and of all. The first call counts those that an earlier run left."""
-
-
-def run_jobs(
-    jobs: Iterable[Job], folder: Path, threads: int, resume: bool, on_progress: OnProgress
-) -> dict[Job, Measurement]:
+def run_jobs(jobs: Iterable[Job], folder: Path, threads: int, resume: bool) -> dict[Job, Measurement]:
+    """Returns each job's measurement, and saves it in `folder`. With `resume`, saved ones are reused."""
     distinct = list(dict.fromkeys(jobs))
-    measurements = {job: kept for job in distinct if resume and (kept := _load(_file(folder, job, threads)))}
-    pending = [job for job in distinct if job not in measurements]
+    done = {job: kept for job in distinct if resume and (kept := _load(_file(folder, job, threads)))}
+    pending = [job for job in distinct if job not in done]
     workers = min(threads, len(pending), _jobs_in_memory(pending))
     pooled = [job for job in pending if workers > 1 and not job.timed]
-    single = [job for job in pending if workers <= 1 or job.timed]
-    on_progress(len(measurements), len(distinct))
-    for batch in _in_workers(pooled, workers), _in_turn(single, threads):
-        with closing(batch):
-            for job, measurement in batch:
-                _save(_file(folder, job, threads), measurement)
-                measurements[job] = measurement
-                on_progress(len(measurements), len(distinct))
-    return measurements
+    alone = ((job, _run(job, threads)) for job in pending if workers <= 1 or job.timed)
+    stage = f"{{}} of {len(distinct)} trials done"
+    if done:
+        note(f"Resuming: {stage.format(len(done))}. To start afresh, delete .trials in the output folder.")
+    with closing(_in_workers(pooled, workers)) as in_pool:
+        for job, measurement in chain(in_pool, alone):
+            _save(_file(folder, job, threads), measurement)
+            done[job] = measurement
+            advance(stage.format(len(done)), len(done) / len(distinct))
+    return done
 
 
 def _jobs_in_memory(jobs: Sequence[Job]) -> int:
+    """Returns how many of the largest job fit into memory at once."""
     largest = max((job.working_bytes for job in jobs), default=0)
     if largest > total_memory():
         raise InputError(
@@ -86,37 +90,28 @@ def _run(job: Job, threads: int) -> Measurement:
         return job.run(threads)
 
 
-def _in_turn(jobs: Sequence[Job], threads: int) -> Generator[tuple[Job, Measurement], None, None]:
-    yield from ((job, _run(job, threads)) for job in jobs)
-
-
 def _in_workers(jobs: Sequence[Job], workers: int) -> Generator[tuple[Job, Measurement], None, None]:
+    """Runs jobs in worker processes, and yields each with its result as it ends."""
     if not jobs:
         return
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
     # `held` closes first, which ends the workers, so that leaving the pool never waits for a long job.
     with ProcessPoolExecutor(workers, context, _start_worker, (lifeline,)) as pool, held:
+        # Workers that start now inherit the ignored signal, so that Ctrl-C reaches the parent alone.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
-            with _deaf_to_interrupts():
+            try:
                 futures = {pool.submit(_run, job, 1): job for job in jobs}
+            finally:
+                signal.signal(signal.SIGINT, handler)
             yield from ((futures[future], future.result()) for future in as_completed(futures))
         except BrokenProcessPool:
             raise HnnError("a worker died, perhaps for lack of memory: resume with --threads 1") from None
 
 
-@contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
-    """Workers that start meanwhile inherit this, so that Ctrl-C reaches the parent alone."""
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-
-
 def _start_worker(lifeline: Connection) -> None:
-    """A worker lives as long as its parent holds the other end of the pipe, so even a kill leaves none."""
+    """Makes the worker exit once its parent's end of the pipe closes, even if the parent is killed."""
 
     def watch() -> None:
         with suppress(OSError):
@@ -127,19 +122,19 @@ def _start_worker(lifeline: Connection) -> None:
 
 
 def _file(folder: Path, job: Job, threads: int) -> Path:
+    """Returns where a job's result is saved. The name changes with the job and with hnn's version."""
     identity = ascii((__version__, job, threads if job.timed else None))
     return folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:24]}.npz"
 
 
 def _save(path: Path, measurement: Measurement) -> None:
     with Outputs((), overwrite=True) as outputs:
-        np.savez_compressed(
-            outputs.stage(path), figures=json.dumps(measurement.figures), picture=measurement.picture
-        )
+        figures = json.dumps(measurement.figures)
+        np.savez_compressed(outputs.stage(path), figures=figures, picture=measurement.picture)
 
 
 def _load(path: Path) -> Measurement | None:
-    """None for a file that is absent or damaged, so that its job runs again."""
+    """Returns a saved result, or None if its file is absent or damaged."""
     try:
         with path.open("rb") as file, np.load(file) as stored:
             return Measurement(json.loads(str(stored["figures"])), stored["picture"])

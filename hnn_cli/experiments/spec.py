@@ -1,4 +1,4 @@
-"""What an experiment's config says."""
+"""Reads and checks the YAML config of an experiment."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -29,7 +29,8 @@ _PHASE_REPEATS = 10
 """As in the paper."""
 _DEGRADATIONS = ("cases", "noise", "rates", "dates")
 _CUBE_KEYS = ("cubes", "crop")
-_RUN_KEYS = ("methods", "solver", "seed", "repeats", "scale", "tolerance", "max_iterations")
+_SOLVER_KEYS = ("solver", "seed", "scale", "tolerance", "max_iterations")
+_RUN_KEYS = ("methods", "repeats", *_SOLVER_KEYS)
 _COMPARING = (*_CUBE_KEYS, *_RUN_KEYS, "convention")
 _KINDS = {
     "comparison": (_DEGRADATIONS, _COMPARING),
@@ -52,11 +53,14 @@ _SERVED_ROWS = {
 
 @dataclass(frozen=True)
 class NamedNoise:
+    """A kind of noise, with the label of its row in the tables."""
+
     label: str
     spec: NoiseSpec
 
 
 def _crop(value: Any) -> tuple[int, ...]:
+    """Parses ROWSxCOLS or ROWSxCOLSxBANDS."""
     sizes = values.list_of(values.integer(2))(re.split("[x×,]", value) if isinstance(value, str) else value)
     if len(sizes) not in (2, 3):
         raise ValueError("give ROWSxCOLS or ROWSxCOLSxBANDS, such as 64x64x40")
@@ -64,6 +68,8 @@ def _crop(value: Any) -> tuple[int, ...]:
 
 
 def _several(item: values.Parser) -> values.Parser:
+    """Returns a parser of a list that is not empty, which drops repeated items."""
+
     def parser(value: Any) -> tuple[Any, ...]:
         if not 1 <= len(items := values.comma_separated(item)(value)) <= _LONGEST_LIST:
             raise ValueError(f"give from 1 to {_LONGEST_LIST} values")
@@ -73,7 +79,7 @@ def _several(item: values.Parser) -> values.Parser:
 
 
 def _noise(value: Any) -> dict[str, Any] | tuple[str, ...]:
-    """The `noise` section of a noise config, or the names of such configs."""
+    """Parses the `noise` section of a noise config, or the names of such configs."""
     return KEYS["noise"](value) if isinstance(value, dict) else values.list_of(values.text)(value)
 
 
@@ -93,10 +99,7 @@ _SETTINGS: Mapping[str, values.Parser] = {
     "ranks": _several(values.integer(1)),
     "repeats": values.integer(1, 1000),
     "size": values.integer(2, 200),
-    **{
-        key: KEYS[key]
-        for key in ("clip", "solver", "convention", "seed", "scale", "tolerance", "max_iterations")
-    },
+    **{key: KEYS[key] for key in ("clip", "convention", *_SOLVER_KEYS)},
 }
 _KEYS = {
     "experiment": values.one_of(*_KINDS),
@@ -108,6 +111,8 @@ _KEYS = {
 
 @dataclass(frozen=True)
 class Experiment:
+    """The checked settings of one experiment. `docs/reproduce.md` explains the keys."""
+
     path: Path
     kind: str
     title: str
@@ -118,17 +123,21 @@ class Experiment:
     crop: tuple[int, ...] = ()
     methods: tuple[str, ...] = ("hnn",)
     lambdas: Mapping[str, float] = field(default_factory=dict)
-    """The λ of robust PCA, for the methods that are not to take their own."""
+    """The λ of robust PCA, by method, in place of the method's default."""
     lambda_factors: Mapping[str, float] = field(default_factory=dict)
-    """Multiples of a method's λ, which suit cubes of any size."""
+    """Factors on a method's λ, which suit cubes of any size."""
     noise: tuple[NamedNoise, ...] = ()
     """The paper's cases, and then the config's own."""
     rates: tuple[float, ...] = ()
+    """Sampling rates: the shares of the entries that are kept."""
     dates: tuple[int, ...] = ()
+    """The lengths of the series to remove clouds from."""
     corrupted: tuple[float, ...] = ()
+    """The shares of the entries that are corrupted, in a phase transition of robust PCA."""
     ranks: tuple[int, ...] = (1, 2, 4, 8)
     repeats: int = 1
     size: int = 30
+    """The side of a phase transition's random tensors."""
     solver: str = "paper"
     convention: str = "paper"
     seed: int = 0
@@ -138,9 +147,16 @@ class Experiment:
 
     @property
     def name(self) -> str:
+        """Returns the stem of the config's file, which also names the folder of the results."""
         return self.path.stem
 
+    @property
+    def record_path(self) -> Path:
+        """Returns the file of the figures that `--verify` checks, which lies beside the config."""
+        return self.path.parent / "recorded" / f"{self.name}{'-quick' * self.quick}.csv"
+
     def settings(self, column: str, task: Task, shape: tuple[int, ...]) -> SolverSettings:
+        """Returns the solver settings of the method in a table's `column`, for a cube of this shape."""
         method, solver = ALIASES.get(column, (column, SolverSettings.solver))
         return SolverSettings(
             method=method,
@@ -158,7 +174,7 @@ class Experiment:
 
 
 def usual_lambda(method: str, shape: tuple[int, ...]) -> float:
-    """What a baseline, or else the paper's model, takes for a cube or series of this shape."""
+    """Returns the default λ of a baseline, or else of the paper's model, for a cube of this shape."""
     rows, cols = shape[:2]
     if method not in BASELINES:
         return default_sparse_weight(rows, cols)
@@ -168,17 +184,19 @@ def usual_lambda(method: str, shape: tuple[int, ...]) -> float:
 
 
 def paper_configs() -> list[Path]:
+    """Returns the paths of the shipped experiments."""
     return sorted((CONFIGS / "paper").glob("*.yaml"))
 
 
 def load_experiments(names: Sequence[str], quick: bool, flags: Mapping[str, Any]) -> list[Experiment]:
-    """Without a name, all of the paper's. A flag changes those that read its key."""
+    """Loads the named experiments, or all shipped ones, and warns of flags that none of them reads."""
     experiments = [load_experiment(str(name), quick, flags) for name in names or paper_configs()]
+    read: set[str] = set()
     for each in experiments:
+        read |= _keys_read(each.kind, [key for key, value in vars(each).items() if value])
         denoisers = [name for name in each.methods if name in METHODS and METHODS[name].only_denoises]
         if denoisers and (each.rates or each.dates):
             raise InputError(f"{denoisers[0]} only denoises, and {each.name} has gaps: leave that method out")
-    read = {key for each in experiments for key in _keys_read(each.kind, _rows(each))}
     for key, value in flags.items():
         if value is not None and key not in read:
             warn(f"{_flag(key)} changes nothing: no experiment here takes it")
@@ -186,7 +204,7 @@ def load_experiments(names: Sequence[str], quick: bool, flags: Mapping[str, Any]
 
 
 def load_experiment(name: str, quick: bool, flags: Mapping[str, Any]) -> Experiment:
-    """The config, changed by its `quick` section if asked, and then by the flags that are not None."""
+    """Loads one config, changed by its `quick` section if asked, and then by the flags that are not None."""
     path = find_config(name)
     if is_cube_file(path):
         raise InputError(f"{name} is a cube, not a config: give it as --cube {name}")
@@ -194,12 +212,8 @@ def load_experiment(name: str, quick: bool, flags: Mapping[str, Any]) -> Experim
         names = ", ".join(config.stem for config in paper_configs())
         raise InputError(f"{name} is not an experiment: give a YAML file or one of {names}")
     stored = values.check_keys(load_yaml(path), _KEYS, str(path))
-    kind, title, small = (
-        stored.pop("experiment", None),
-        stored.pop("title", path.stem),
-        stored.pop("quick", {}),
-    )
-    if kind is None:
+    title, small = stored.pop("title", path.stem), stored.pop("quick", {})
+    if (kind := stored.pop("experiment", None)) is None:
         raise InputError(f"{path} has no key 'experiment': add it, as one of {', '.join(_KINDS)}")
     _refuse_unread(path, kind, [*stored, *small])
     stored |= small if quick else {}
@@ -207,13 +221,11 @@ def load_experiment(name: str, quick: bool, flags: Mapping[str, Any]) -> Experim
         raise InputError(f"{path}: a {kind} experiment needs the key {' or '.join(map(repr, rows))}")
 
     stored["clouds"] = tuple(str(path.parent / name) for name in stored.get("clouds", ()))
-    stored["noise"] = _noise_rows(
-        path, stored.pop("cases", ()), stored.get("noise", ()), stored.pop("clip", None)
-    )
+    cases, clip = stored.pop("cases", ()), stored.pop("clip", None)
+    stored["noise"] = _noise_rows(path, cases, stored.get("noise", ()), clip)
     stored |= {key: values.parse(_SETTINGS[key], v, _flag(key)) for key, v in flags.items() if v is not None}
-    if kind != "phase-transition":
-        return Experiment(path, kind, title, quick, **stored)
-    experiment = Experiment(path, kind, title, quick, **{"repeats": _PHASE_REPEATS, **stored})
+    stored.setdefault("repeats", _PHASE_REPEATS if kind == "phase-transition" else 1)
+    experiment = Experiment(path, kind, title, quick, **stored)
     if max(experiment.ranks) > experiment.size:
         raise InputError(f"{path}: no rank can be above the size, {experiment.size}")
     return experiment
@@ -223,11 +235,8 @@ def _flag(key: str) -> str:
     return "--method" if key == "methods" else f"--{key}"
 
 
-def _rows(experiment: Experiment) -> list[str]:
-    return [key for key in _KINDS[experiment.kind][0] if getattr(experiment, key, ())]
-
-
 def _keys_read(kind: str, given: Sequence[str]) -> set[str]:
+    """Returns the keys that this kind of experiment reads, given the keys that are set."""
     rows, others = _KINDS[kind]
     return {*rows, *others, *(key for key, served in _SERVED_ROWS.items() if {*served} & {*rows} & {*given})}
 
@@ -243,22 +252,22 @@ def _refuse_unread(path: Path, kind: str, given: Sequence[str]) -> None:
 def _noise_rows(
     path: Path, cases: Sequence[int], own: dict[str, Any] | Sequence[str], clip: bool | None
 ) -> tuple[NamedNoise, ...]:
+    """Returns the paper's noise cases, followed by the config's own noise."""
     # The published figures are of clipped noise, so other rows must not take their labels.
     rows = [NamedNoise(f"case {case}{' unclipped' * (clip is False)}", CASES[case]) for case in cases]
     if isinstance(own, dict):
         rows.append(NamedNoise("noise", replace(NoiseSpec(), **own)))
     else:
-        rows += [
-            _noise_config(str(beside) if (beside := path.parent / name).is_file() else name) for name in own
-        ]
+        rows += [_noise_config(name, path.parent) for name in own]
     spellings = [row.label.replace(" ", "").casefold() for row in rows]
     if twice := [row.label for row, spelt in zip(rows, spellings, strict=True) if spellings.count(spelt) > 1]:
         raise InputError(f"{path}: two kinds of noise are called {twice[0]}; rename one of their configs")
     return tuple(row if clip is None else replace(row, spec=replace(row.spec, clip=clip)) for row in rows)
 
 
-def _noise_config(name: str) -> NamedNoise:
-    path = find_config(name)
+def _noise_config(name: str, folder: Path) -> NamedNoise:
+    """Loads the noise of a config in `folder`, or of a shipped one."""
+    path = folder / name if (folder / name).is_file() else find_config(name)
     stored = values.check_keys(load_yaml(path), KEYS, str(path))
     if (spec := noise_spec(stored)) is None:
         raise InputError(f"{path} simulates no noise: give a config with the key 'noise' or 'case'")

@@ -1,8 +1,13 @@
-"""Finds and loads the clean cubes of an experiment: the paper's where they are there, or stand-ins."""
+"""Finds and loads the clean cubes of an experiment, and gives the paper's published figures.
 
+Where the paper's cubes are not at hand, a user's cube or a shipped sample stands in for them.
+"""
+
+import csv
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +18,6 @@ from hnn_cli.cube import CubeInfo, Source, Window
 from hnn_cli.cube.axes import size_text
 from hnn_cli.cube.values import to_float
 from hnn_cli.errors import InputError
-from hnn_cli.experiments.published import CLOUD_MASKS, PAPER_CUBES
 from hnn_cli.experiments.spec import Experiment
 from hnn_cli.inputs.masks import open_masks
 from hnn_cli.messages import Held, listening
@@ -21,15 +25,48 @@ from hnn_cli.options.resources import SAMPLES
 from hnn_cli.options.simulations import GapSpec
 from hnn_cli.scoring.gaps import draw_gaps
 
+CLOUD_MASKS = "cloud_masks"
 _SYNTHETIC_CLOUDS = GapSpec(kept=0.7, kind="clouds")
 _STRIP_ENTRIES = 2**24
 _LEAST_COPIES = 12
-"""No experiment holds fewer float32 copies of its cube."""
+"""Every experiment holds at least this many float32 copies of its cube."""
+
+
+@dataclass(frozen=True)
+class PaperCube:
+    """What the paper says of one of its cubes."""
+
+    shape: tuple[int, int, int, int]
+    colours: tuple[int, int, int]
+    """The bands of its false-colour figures, counted from 1."""
+
+
+PAPER_CUBES = {
+    "bay_area": PaperCube((256, 256, 193, 1), (193, 97, 19)),
+    "pavia_centre": PaperCube((200, 200, 80, 1), (24, 17, 1)),
+    "jizzakh_mountain": PaperCube((512, 512, 7, 9), (1, 4, 7)),
+    "jizzakh_urban": PaperCube((512, 512, 7, 9), (1, 4, 7)),
+}
+
+
+def published_figures(cube: str, row: str, metric: str) -> dict[str, float]:
+    """Returns a row of the paper's tables by method, or nothing if the paper has no such row."""
+    return {
+        line["method"]: float(line[metric])
+        for line in _published_rows()
+        if (line["cube"], line["row"]) == (cube, row) and line.get(metric)
+    }
+
+
+@cache
+def _published_rows() -> list[dict[str, str]]:
+    with Path(__file__).with_name("published.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Where the command line says that the data is."""
+    """The flags that say where the data is, and how to read it."""
 
     cubes: tuple[str, ...] = ()
     data: str | None = None
@@ -37,16 +74,19 @@ class Inputs:
     variable: str | None = None
     axes: str | None = None
     nodata: tuple[float, ...] | None = None
-    external_variables: tuple[str, ...] = ()
+    external_var: tuple[str, ...] = ()
     """Each is NAME, or METHOD=NAME."""
 
 
 @dataclass(frozen=True)
-class Subject:
+class Dataset:
+    """A clean cube or series in memory, cropped as the experiment asks."""
+
     name: str
     digest: str
-    """Of the values, bands, dates and clouds, which it stands for in comparisons."""
+    """A hash of the values, bands, dates and clouds. Datasets are compared by it."""
     clean: np.ndarray = field(compare=False, repr=False)
+    """Floats of (rows, cols, bands, dates), with NaN for missing entries."""
     masks: np.ndarray | None = field(compare=False, repr=False)
     """The clouds that were given for a series."""
     info: CubeInfo = field(compare=False, repr=False)
@@ -55,28 +95,28 @@ class Subject:
 
     @property
     def stand_in(self) -> bool:
+        """Returns whether this is none of the paper's cubes."""
         return self.name not in PAPER_CUBES
 
     @property
     def caption(self) -> str:
+        """Returns the name, marked if the cube is a stand-in."""
         return self.name + " (stand-in)" * self.stand_in
 
 
-def load_subjects(experiment: Experiment, inputs: Inputs, series: bool) -> list[Subject]:
-    """The series of an experiment's clouds, or the cubes of its other degradations."""
+def load_datasets(experiment: Experiment, inputs: Inputs, series: bool) -> list[Dataset]:
+    """Loads an experiment's cubes, or with `series` those for cloud removal.
+
+    Those on the command line win over those in the config. Without either, a shipped sample stands in.
+    """
     sources = _given(inputs, series) or list(_configured(experiment, inputs, series))
     sample = SAMPLES / ("sentinel2_clear.nc" if series else "indian_pines.tif")
-    subjects = [
-        _load(source, experiment, inputs, series) for source in sources or [formats.open_cube(sample)]
-    ]
-    names = [subject.name for subject in subjects]
+    sources = sources or [formats.open_cube(sample)]
+    datasets = [_load(source, experiment, inputs, series) for source in sources]
+    names = [dataset.name for dataset in datasets]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two cubes are called {twice[0]}, and so would their tables be: rename one")
-    return subjects
-
-
-def _is_series(info: CubeInfo) -> bool:
-    return len(info.dates) > 1
+    return datasets
 
 
 def _one_date(source: Source) -> InputError:
@@ -84,26 +124,30 @@ def _one_date(source: Source) -> InputError:
 
 
 def _given(inputs: Inputs, series: bool) -> Sequence[Source]:
-    """A series also serves for noise and random gaps, if no cube of one date is given."""
+    """Opens the suitable cubes of the command line. A series serves as a cube if there is no other."""
     sources = [formats.open_cube(path, inputs.variable, inputs.axes) for path in inputs.cubes]
-    suited = [source for source in sources if _is_series(source.info) == series]
+    suited = [source for source in sources if (len(source.info.dates) > 1) == series]
     return suited if suited or series else sources
 
 
 def _configured(experiment: Experiment, inputs: Inputs, series: bool) -> Iterator[Source]:
+    """Opens the suitable cubes that the config names."""
     for name in experiment.cubes:
         if name not in PAPER_CUBES:
             source = formats.open_cube(experiment.path.parent / name, inputs.variable, inputs.axes)
-            if _is_series(source.info) == series or not experiment.dates:
+            if (len(source.info.dates) > 1) == series or not experiment.dates:
                 yield source
             elif series and not (experiment.noise or experiment.rates):
                 raise _one_date(source)
-        elif (PAPER_CUBES[name].shape[3] > 1) == series and (path := _dropped_in(name, experiment, inputs)):
+        elif (PAPER_CUBES[name].shape[3] > 1) == series and (path := _paper_file(name, experiment, inputs)):
             yield formats.open_cube(path, inputs.variable, inputs.axes)
 
 
-def _dropped_in(name: str, experiment: Experiment, inputs: Inputs) -> Path | None:
-    """A quick run stays on the samples, so that its figures are the recorded ones, unless --data is given."""
+def _paper_file(name: str, experiment: Experiment, inputs: Inputs) -> Path | None:
+    """Finds one of the paper's files.
+
+    A quick run looks only in --data, so that its figures stay as recorded.
+    """
     usual = [] if experiment.quick else [Path("data"), SAMPLES.parent]
     if inputs.data and not Path(inputs.data).is_dir():
         raise InputError(f"--data {inputs.data} is not a folder: give the one that holds the paper's cubes")
@@ -117,10 +161,11 @@ def _dropped_in(name: str, experiment: Experiment, inputs: Inputs) -> Path | Non
     return None
 
 
-def _load(source: Source, experiment: Experiment, inputs: Inputs, series: bool) -> Subject:
+def _load(source: Source, experiment: Experiment, inputs: Inputs, series: bool) -> Dataset:
+    """Reads and crops one cube, and the clouds to lay over it."""
     path, info = source.paths[0], source.info
     name = path.stem.casefold() if path.stem.casefold() in PAPER_CUBES else path.stem
-    if series and not _is_series(info):
+    if series and len(info.dates) == 1:
         raise _one_date(source)
     rows, cols, bands = map(min, info.shape[:3], (*experiment.crop, *info.shape[len(experiment.crop) : 3]))
     dates = max(experiment.dates) if series else None
@@ -143,10 +188,11 @@ def _load(source: Source, experiment: Experiment, inputs: Inputs, series: bool) 
         clouds = synthetic_clouds(clean, experiment.seed) if masks is None else masks
         notes.append(f"Clouds: {origin}; they hide {clouds.mean():.0%} of the pixels.")
         digest.update(clouds.tobytes())
-    return Subject(name, digest.hexdigest(), clean, masks, info, source.paths, tuple(notes))
+    return Dataset(name, digest.hexdigest(), clean, masks, info, source.paths, tuple(notes))
 
 
 def _describe(name: str, info: CubeInfo, shape: tuple[int, ...]) -> str:
+    """Returns the note that says whether the published figures apply to a cube."""
     size = size_text(shape) + ("" if shape == info.shape else f", cut from {size_text(info.shape)}")
     if name not in PAPER_CUBES:
         return f"{name} ({size}) is a stand-in, not a cube of the paper: no published figure applies."
@@ -156,17 +202,17 @@ def _describe(name: str, info: CubeInfo, shape: tuple[int, ...]) -> str:
 
 
 def synthetic_clouds(clean: np.ndarray, seed: int) -> np.ndarray:
+    """Returns random clouds for a (rows, cols, bands, dates) series, as (rows, cols, 1, dates) flags."""
     return draw_gaps(clean[:, :, :1], _SYNTHETIC_CLOUDS, seed)
 
 
 def _masks(experiment: Experiment, inputs: Inputs, info: CubeInfo) -> tuple[np.ndarray | None, str]:
-    """Masks are stretched over the crop, so that it keeps their cover."""
-    dropped = _dropped_in(CLOUD_MASKS, experiment, inputs)
-    patterns = experiment.clouds or ((str(dropped),) if dropped else ())
+    """Returns the given cloud masks, stretched over the crop, and a phrase that says where they came from."""
+    of_paper = _paper_file(CLOUD_MASKS, experiment, inputs)
+    patterns = experiment.clouds or ((str(of_paper),) if of_paper else ())
     if not patterns:
         return None, "synthetic, not the paper's"
     with listening(Held()):
         cloudy = open_masks(patterns, info).read(info.whole).cloud
-    return np.broadcast_to(cloudy, (*cloudy.shape[:3], len(info.dates))), "from " + ", ".join(
-        Path(pattern).name for pattern in patterns
-    )
+    names = ", ".join(Path(pattern).name for pattern in patterns)
+    return np.broadcast_to(cloudy, (*cloudy.shape[:3], len(info.dates))), f"from {names}"

@@ -1,1 +1,4 @@
-"""Settings, YAML, and the tables of options, methods and tasks. Free of NumPy."""
+"""The options of hnn: their table, their parsers, the settings that hold them, and YAML configs.
+
+Nothing here imports NumPy, so that the help and the checks on flags are quick.
+"""

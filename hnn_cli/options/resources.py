@@ -1,4 +1,7 @@
-"""Finds the shipped configs and samples, in an installed wheel or in a checkout."""
+"""Finds the configs and sample cubes that ship with hnn.
+
+A wheel holds them in `hnn_cli/bundled`. In a checkout they lie beside the package.
+"""
 
 from pathlib import Path
 
@@ -13,7 +16,10 @@ SAMPLES = _ROOT / "data" / "samples"
 
 
 def find_config(name: str) -> Path:
-    """A file of that name wins. Otherwise `case3`, `noise/case3` and `configs/noise/case3.yaml` are alike."""
+    """Returns the path of a user's config file or, if there is no such file, of the shipped config so named.
+
+    `case3`, `noise/case3` and `configs/noise/case3.yaml` all name the same shipped config.
+    """
     path = Path(name).expanduser() if name.startswith("~/") else Path(name)
     if path.exists() and not path.is_dir():
         return path

@@ -1,4 +1,4 @@
-"""How an input is to be read. Free of NumPy."""
+"""What a user may ask of reading an input."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,17 @@ QA_PRESETS = (
     "landsat-c2", "landsat-c1-bqa", "landsat-c1-pixel-qa", "s2-scl", "s2-qa60", "s2-msk-classi", "hls-fmask",
     "theia-clm", "planet-udm2",
 )  # fmt: skip
-"""`sensors.providers.QA_RULES` defines each."""
+"""The names of the quality-band presets. `hnn_cli.sensors` defines the rule of each."""
 NO_QA = "none"
 QA_CHOICES = (*QA_PRESETS, NO_QA)
 MOST_DILATION = 200
+"""In pixels."""
 
 
 @dataclass(frozen=True)
 class SceneOptions:
+    """The options that say which part of an input to read, and which of its entries are missing or cloudy."""
+
     variable: str | None = None
     axes: str | None = None
     nodata: tuple[float, ...] = ()
@@ -30,7 +33,7 @@ class SceneOptions:
     """One of QA_CHOICES. "none" ignores the masks that come with the input."""
     qa_bits: tuple[int, ...] = ()
     qa_classes: tuple[int, ...] = ()
-    """Own bits and classes replace what a preset hides, and keep what it calls outside."""
+    """Given bits and classes replace what a preset hides, but keep what it marks as outside the footprint."""
     dilate: int = 0
     """A radius in pixels of the image."""
     fill_outside: bool = False
@@ -68,4 +71,5 @@ class SceneOptions:
 
     @property
     def wants_quality(self) -> bool:
+        """Returns whether the masks are to be read as quality bands, by a preset, bits or classes."""
         return self.qa in QA_PRESETS or bool(self.qa_bits or self.qa_classes)

@@ -1,4 +1,4 @@
-"""The tables of tasks and of methods, and how a method is solved. Free of NumPy, to keep `--help` quick."""
+"""The tables of tasks and of methods, and the settings of a solver."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,15 +9,18 @@ Task = Literal["inpaint", "decloud", "timeseries", "denoise"]
 
 @dataclass(frozen=True)
 class TaskTraits:
+    """A row of the table of tasks: what sets one restoring command apart from the others."""
+
     label: str
-    """Stands in the default name of the output."""
+    """The word that the default name of the output gets."""
     simulation_flag: str = ""
+    """The flag that starts the task's simulation, if it has one."""
     series: bool = False
     """Whether the inputs are the dates of one series, and not cubes of their own."""
     denoises: bool = False
-    """Whether observed entries change, while gaps stay unless --fill is given."""
+    """Whether observed entries change, while gaps stay unless filling is asked for."""
     resamples: bool = False
-    """Whether the output has new dates, on which nothing returns as it came."""
+    """Whether the output has new dates, so that every value in it is an estimate."""
 
 
 TASKS: Mapping[str, TaskTraits] = {
@@ -30,9 +33,10 @@ TASKS: Mapping[str, TaskTraits] = {
 
 @dataclass(frozen=True)
 class Memory:
-    """The floats that a solver holds for each pixel, fitted to measured peaks."""
+    """The number of floats that a solver holds for each pixel, fitted to measured peaks."""
 
     per_channel: int
+    """For each band of each date."""
     per_component: int = 0
     """For each of the leading spectral components."""
     fixed: int = 0
@@ -40,14 +44,16 @@ class Memory:
 
 @dataclass(frozen=True)
 class Method:
+    """A row of the table of methods: the function that solves, and what the engine must know about it."""
+
     solver: str
-    """The function, counted from `hnn_cli.solvers`, that takes a `SolveRequest` and gives a `SolveResult`."""
+    """The solving function as "module:function", counted from `hnn_cli.solvers`."""
     options: tuple[str, ...]
-    """Those of `TUNING` that it uses."""
+    """The options in `TUNING` that it uses."""
     memory: Mapping[str, Memory]
-    """By solver or by task, where they differ; "" holds for the rest."""
+    """Its memory by solver or by task, where they differ. The key "" holds for the rest."""
     scaling: Literal["range", "deviation"] = "range"
-    """Each channel to [0, 1], or each band to mean 0 and deviation 1 over all dates, which it compares."""
+    """"range" scales each channel to [0, 1]. "deviation" standardises each band over all its dates."""
     spatial: bool = False
     """Whether it can fill a pixel that is missing in every band and date."""
     on_devices: bool = False
@@ -55,12 +61,13 @@ class Method:
     models_noise: bool = False
     """Whether it estimates the noise, which the tiles of a scene then share."""
     screens: bool = False
-    """Whether a series is screened for it without being asked."""
+    """Whether a series is screened for missed clouds by default."""
     plausible: bool = False
-    """Whether its fills are kept from falling below a band that is never negative."""
+    """Whether its fills are kept from going negative in a band that has no negative observation."""
     smooths_in_time: bool = False
     """Whether a date with no clear pixel is estimated from all others, not interpolated between two."""
     only_denoises: bool = False
+    """Whether it is unable to fill gaps."""
 
 
 _OF_HNN = ("solver", "lambda", "scale", "tolerance", "max_iterations")
@@ -92,7 +99,7 @@ METHODS: Mapping[str, Method] = {
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """None leaves a value to the method, which takes it from the input."""
+    """The choice of method, and its tuning. None leaves a value for the method to choose from the input."""
 
     method: str = "hnn-plus"
     solver: str = "fast"
@@ -102,7 +109,7 @@ class SolverSettings:
     max_iterations: int | None = None
     scale: bool = True
     device: str = "cpu"
-    """ "cpu" is NumPy; "cuda", "cuda:N" and "torch-cpu" are PyTorch devices."""
+    """Where to compute: "cpu" is NumPy, and "cuda", "cuda:N" and "torch-cpu" are PyTorch devices."""
     threads: int | None = None
     strength: float | None = None
     stripes_only: bool | None = None
@@ -113,8 +120,10 @@ class SolverSettings:
 
     @property
     def traits(self) -> Method:
+        """Returns the chosen method's row of `METHODS`."""
         return METHODS[self.method]
 
     def memory(self, task: Task) -> Memory:
+        """Returns the memory that the chosen method and solver need for a task."""
         by_case = self.traits.memory
         return by_case.get(self.solver) or by_case.get(task) or by_case[""]

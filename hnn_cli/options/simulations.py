@@ -1,4 +1,4 @@
-"""What a simulation is asked to do. Free of NumPy, so that settings can be checked before it loads."""
+"""What a user may ask of a simulation: the kinds of noise and gaps, and the paper's six noise cases."""
 
 from dataclasses import dataclass
 
@@ -10,10 +10,10 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class NoiseSpec:
-    """Noise on bands scaled to [0, 1]. None turns a kind off."""
+    """The noise to add to bands that are scaled to [0, 1]. None turns a kind of noise off."""
 
     sigma: Interval | None = None
-    """Of Gaussian noise, on a 0–255 scale."""
+    """The standard deviation of Gaussian noise, on a 0–255 scale."""
     impulse: Interval | None = None
     """The share of pixels that become 0 or 1."""
     stripes: Interval | None = None
@@ -25,20 +25,20 @@ class NoiseSpec:
     """The share of bands that each of impulses, stripes and dead lines hits."""
     clip: bool = True
     band_blur: float | None = None
-    """The deviation, in bands, of a Gaussian kernel that smooths the Gaussian noise without lowering it."""
+    """The σ, in bands, of a Gaussian kernel that correlates the Gaussian noise and keeps its variance."""
     pixel_blur: float | None = None
     """The same, in pixels."""
     photons: float | None = None
     """The count at each band's highest value, which sets the shot noise."""
     gains: float | None = None
-    """The deviation of each column's gain in each band."""
+    """The standard deviation of each column's gain in each band."""
     slit: float | None = None
-    """The share of columns whose gain errs alike in all bands."""
+    """The share of columns with the same gain error in all bands, as dust on the slit causes."""
     slit_gain: float = 0.15
     stripe_length: Interval | None = None
     """The share of its column that each stripe covers; None is all."""
     stripe_angle: float | None = None
-    """In degrees, anticlockwise. It turns all that follows the columns."""
+    """The direction of stripes, gains and dead lines, in degrees anticlockwise from the columns."""
     dead_block: int | None = None
     """The width of one block of columns that becomes 0 in adjacent bands."""
 
@@ -61,7 +61,7 @@ NOISE_KEYS = {
     "stripe_angle": values.up_to(180),
     "dead_block": values.integer(1),
 }
-"""Of the `noise` section in a config."""
+"""The parser of each key in a config's `noise` section."""
 
 _SIGMA, _SHARE = (30.0, 100.0), (0.05, 0.2)
 CASES = {
@@ -78,6 +78,8 @@ GAP_KINDS = ("entries", "pixels", "stripes", "blocks", "clouds")
 
 @dataclass(frozen=True)
 class GapSpec:
+    """The gaps to cut into a cube. Its `kind` is one of `GAP_KINDS`."""
+
     kept: float
     """The sampling rate: the share that stays observed."""
     kind: str = "entries"

@@ -1,4 +1,4 @@
-"""What `hnn timeseries` is asked for: its dates, and the table of spectral indices. Free of NumPy."""
+"""What a user may ask of `hnn timeseries`: its new dates and its spectral indices."""
 
 import re
 from collections.abc import Mapping
@@ -10,16 +10,18 @@ from hnn_cli.options import values
 
 INDEX_NAMES = ("ndvi", "evi", "ndwi", "ndmi", "nbr")
 INDEX_BAND_NAMES = ("blue", "green", "red", "nir", "swir16", "swir22")
-"""`sensors.indices` defines each of these two."""
+"""`sensors.indices` defines the indices, and finds these bands."""
 MONTH = "month"
 
 
 @dataclass(frozen=True)
 class SeriesOptions:
+    """The options that say which dates to estimate, and which indices to compute."""
+
     every: str | None = None
-    """As `step` gives it."""
+    """The step between the dates, such as "10d", or `MONTH`."""
     at: tuple[str, ...] = ()
-    """In ISO form."""
+    """The dates, in ISO form."""
     index: tuple[str, ...] = ()
     index_bands: tuple[str, ...] = ()
     """Each is one of `INDEX_BAND_NAMES`, "=", and a band's name or number."""
@@ -28,7 +30,7 @@ class SeriesOptions:
 
 
 def step(value: Any) -> str:
-    """Such as "10d", or MONTH."""
+    """Parses a step between dates into whole days, such as "10d", or `MONTH`."""
     written = values.text(value).lower()
     if re.fullmatch(r"(1 ?)?month(ly|s)?", written):
         return MONTH
@@ -37,7 +39,8 @@ def step(value: Any) -> str:
     return f"{match[1]}d"
 
 
-def moment(value: Any) -> str:
+def iso_date(value: Any) -> str:
+    """Parses an ISO date, with or without a time, into ISO text in UTC."""
     try:
         date = datetime.fromisoformat(values.text(value))
         date = date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date
@@ -47,7 +50,7 @@ def moment(value: Any) -> str:
 
 
 def band_choices(value: Any) -> tuple[str, ...]:
-    """As red=3,nir=4, or as a mapping."""
+    """Parses red=3,nir=4, or the same as a mapping, into ("red=3", "nir=4")."""
     if isinstance(value, Mapping):
         value = [f"{role}={values.text(band)}" for role, band in value.items()]
     return values.comma_separated(_band_choice)(value)
@@ -61,6 +64,7 @@ def _band_choice(value: Any) -> str:
 
 
 def scaling(value: Any) -> tuple[float, float]:
+    """Parses SCALE or SCALE,OFFSET into both numbers."""
     scale, *offset = values.comma_separated(values.number)(value) or (0,)
     if len(offset) > 1 or not 0 < scale < 1e30 or not all(abs(each) < 1e30 for each in offset):
         raise ValueError("give SCALE or SCALE,OFFSET with a decimal point, such as 0.0001,-0.1")

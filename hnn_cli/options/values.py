@@ -1,4 +1,9 @@
-"""Parsers that serve flags and YAML alike. Each takes a value and raises ValueError with what it expects."""
+"""Turns what a user typed or saved into checked values, in the same way for flags, YAML and Python.
+
+In order: decoding a file; applying parsers; parsers of single values; parsers of lists and sections; periods
+and boxes. A `Parser` takes one value, and either returns it converted or raises a ValueError that says what
+to give. `parse` adds the option's name to that message.
+"""
 
 import calendar
 import difflib
@@ -18,18 +23,33 @@ Parser = Callable[[Any], Any]
 _SWITCHES = {"true": True, "yes": True, "on": True, "y": True, "1": True}
 _SWITCHES |= {"false": False, "no": False, "off": False, "n": False, "0": False}
 _LONGEST_QUOTE = 60
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_DAY = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?))?|(\d\d)(\d\d))?")
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+"""With "ascii" among them, charset-normalizer takes clean UTF-8 at once and tries no other."""
+
+
+def decoded(data: bytes) -> str:
+    """Returns the text of a file that a user saved, in Unicode or in Windows' Western code page.
+
+    Bytes that fit none of these encodings give an empty text.
+    """
+    from charset_normalizer import from_bytes
+
+    # At the usual threshold, a few accents or symbols make a short file look too messy to be text.
+    best = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0, preemptive_behaviour=False).best()
+    return "" if best is None else str(best)
 
 
 def check_keys(given: Mapping[str, Any], parsers: Mapping[str, Parser], where: str = "") -> dict[str, Any]:
-    """Parses each value that is not None. Keys may differ in letter case, dashes and underscores.
+    """Returns the mapping with each value parsed, and without those that are None.
 
-    Every message starts with `where`, such as the name of the file.
+    An unknown or repeated key is refused. Keys may differ in letter case, dashes and underscores. Every
+    message starts with `where`, such as the name of the file.
     """
-    keys = {_bare(key): key for key in parsers}
+    keys = {_normalised(key): key for key in parsers}
     checked, seen, prefix = {}, set(), f"{where}: " if where else ""
     for written, value in given.items():
-        key = keys.get(_bare(written))
+        key = keys.get(_normalised(written))
         if key is None:
             hint = f"the nearest valid key is {nearest(written, parsers)!r}"
             raise InputError(f"{prefix}unknown key {_quote(written)}; {hint}")
@@ -42,7 +62,7 @@ def check_keys(given: Mapping[str, Any], parsers: Mapping[str, Parser], where: s
 
 
 def parse(parser: Parser, value: Any, name: str) -> Any:
-    """Parses one value, and names it if it is wrong."""
+    """Returns the parsed value, or raises an InputError that names the option and quotes the value."""
     try:
         return parser(value)
     except InputError as error:
@@ -51,20 +71,14 @@ def parse(parser: Parser, value: Any, name: str) -> Any:
         raise InputError(f"{name} cannot be {_quote(value)}: {error}") from None
 
 
-def decoded(data: bytes) -> str:
-    """Returns the text of a file that a user saved, in Unicode or in Windows' Western code page."""
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0, language_threshold=1.0).best()
-    return "" if best is None else str(best)
-
-
 def nearest(word: str, known: Iterable[str]) -> str:
-    typed = _bare(word[:_LONGEST_QUOTE])
-    return max(known, key=lambda name: difflib.SequenceMatcher(None, typed, _bare(name)).ratio())
+    """Returns the known word that is most like a misspelt one."""
+    typed = _normalised(word[:_LONGEST_QUOTE])
+    return max(known, key=lambda name: difflib.SequenceMatcher(None, typed, _normalised(name)).ratio())
 
 
-def _bare(word: str) -> str:
+def _normalised(word: str) -> str:
+    """Returns the word without case, dashes, underscores and spaces."""
     return re.sub(r"[-_\s]", "", unicodedata.normalize("NFKC", word)).casefold()
 
 
@@ -76,13 +90,14 @@ def _quote(value: Any) -> str:
 
 
 def text(value: Any) -> str:
+    """Parses one value that is not empty, and strips its spaces."""
     if isinstance(value, dict | list | tuple) or not str(value).strip() or "\0" in str(value):
         raise ValueError("give one value")
     return str(value).strip()
 
 
 def number(value: Any) -> float:
-    """Also takes a decimal comma, where it cannot be a thousands separator."""
+    """Parses a number. A decimal comma is taken where it cannot be a thousands separator."""
     written = text(value).replace("−", "-")
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", written):
         raise ValueError("the comma is ambiguous; use a decimal point and no thousands separator")
@@ -93,19 +108,21 @@ def number(value: Any) -> float:
 
 
 def positive(value: Any) -> float:
+    """Parses a finite number above 0."""
     if not 0 < (result := number(value)) < math.inf:
         raise ValueError("give a number above 0")
     return result
 
 
 def non_negative(value: Any) -> float:
+    """Parses a finite number that is 0 or more."""
     if not 0 <= (result := number(value)) < math.inf:
         raise ValueError("give a number that is 0 or more")
     return result
 
 
 def up_to(most: float) -> Parser:
-    """A number from 0, which may be written in percent."""
+    """Returns a parser of numbers from 0 to `most`, which may be written in percent."""
 
     def parser(value: Any) -> float:
         written = text(value)
@@ -118,6 +135,8 @@ def up_to(most: float) -> Parser:
 
 
 def integer(low: int, high: int | None = None) -> Parser:
+    """Returns a parser of whole numbers from `low` to `high`, both included."""
+
     def parser(value: Any) -> int:
         written = text(value)
         result = int(written) if re.fullmatch(r"\d{1,40}", written) else number(written)
@@ -129,7 +148,7 @@ def integer(low: int, high: int | None = None) -> Parser:
 
 
 def share(value: Any) -> float:
-    """From 0 to 1, written as 0.05 or as 5%."""
+    """Parses a share from 0 to 1, written as 0.05 or as 5%."""
     written = text(value)
     percent = written.endswith("%")
     typed = number(written.removesuffix("%"))
@@ -141,44 +160,48 @@ def share(value: Any) -> float:
 
 
 def rate(value: Any) -> float:
-    """A share that keeps something."""
+    """Parses a sampling rate, which is a share above 0."""
     if (result := share(value)) == 0:
         raise ValueError("that keeps nothing; give a share above 0, such as 0.05 or 5%")
     return result
 
 
 def switch(value: Any) -> bool:
+    """Parses true or false, also spelt as yes, no, on, off, 1 or 0."""
     if (word := text(value).casefold()) not in _SWITCHES:
         raise ValueError("give true or false")
     return _SWITCHES[word]
 
 
 def one_of(*choices: str) -> Parser:
-    by_spelling = {_bare(choice): choice for choice in choices}
+    """Returns a parser of these choices, which ignores letter case, dashes and underscores."""
+    by_spelling = {_normalised(choice): choice for choice in choices}
 
     def parser(value: Any) -> str:
         word = text(value)
-        if _bare(word) not in by_spelling:
+        if _normalised(word) not in by_spelling:
             raise ValueError(
                 f"the nearest valid value is {nearest(word, choices)!r} (of {', '.join(choices)})"
             )
-        return by_spelling[_bare(word)]
+        return by_spelling[_normalised(word)]
 
     return parser
 
 
 def list_of(item: Parser) -> Parser:
-    """A list, or one value that stands for a list of one. Gives a tuple."""
-    return lambda value: tuple(parse(item, each, "an item") for each in _as_list(value))
+    """Returns a parser that makes a tuple of a list, or of a single value."""
+    return lambda value: tuple(
+        parse(item, each, "an item") for each in (value if isinstance(value, list | tuple) else [value])
+    )
 
 
 def comma_separated(item: Parser) -> Parser:
-    """A list, which may also be written as A,B,C. Gives a tuple."""
+    """Returns a parser that makes a tuple of a list, or of the text A,B,C."""
     return lambda value: list_of(item)(value.split(",") if isinstance(value, str) else value)
 
 
 def interval(item: Parser) -> Parser:
-    """[low, high], or one value for both."""
+    """Returns a parser of [low, high]. A single value stands for both ends."""
 
     def parser(value: Any) -> tuple[float, float]:
         ends = list_of(item)(value) if isinstance(value, list) else (item(value),)
@@ -190,7 +213,7 @@ def interval(item: Parser) -> Parser:
 
 
 def section(parsers: Mapping[str, Parser]) -> Parser:
-    """Keys nested under a key. Gives a dict."""
+    """Returns a parser that makes a dict of the keys that are nested under one key."""
 
     def parser(value: Any) -> dict[str, Any]:
         if not isinstance(value, dict):
@@ -200,25 +223,19 @@ def section(parsers: Mapping[str, Parser]) -> Parser:
     return parser
 
 
-def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-_DAY = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?))?|(\d\d)(\d\d))?")
-
-
 class Period(NamedTuple):
-    """Whole days in UTC, both ends included. None leaves an end open."""
+    """A span of whole days in UTC, both ends included. None leaves an end open."""
 
     first: date | None
     last: date | None
 
     def holds(self, moment: datetime) -> bool:
+        """Returns whether a time lies within the period."""
         return (self.first or date.min) <= moment.date() <= (self.last or date.max)
 
 
 class Box(NamedTuple):
-    """In degrees. One that crosses the antimeridian has its west greater than its east."""
+    """A bounding box in degrees. If it crosses the antimeridian, its west is greater than its east."""
 
     west: float
     south: float
@@ -230,12 +247,12 @@ class Box(NamedTuple):
 
     @property
     def unwrapped(self) -> "Box":
-        """The same box, with an east beyond 180 if it crosses the antimeridian."""
+        """Returns the same box, with an east above 180 if it crosses the antimeridian."""
         return self._replace(east=self.east + 360 * (self.east < self.west))
 
 
 def parse_period(text: str) -> Period:
-    """A year or a month stands for all its days."""
+    """Parses FIRST..LAST, or one date. A year or a month stands for all its days."""
     first, dots, last = (part.strip() for part in text.partition(".."))
     try:
         period = Period(_days(first).first, _days(last if dots else first).last)
@@ -255,6 +272,7 @@ def parse_period(text: str) -> Period:
 
 
 def parse_bbox(text: str) -> Box:
+    """Parses WEST,SOUTH,EAST,NORTH in degrees."""
     form = "Write WEST,SOUTH,EAST,NORTH in degrees, longitude first, such as 14.5,45.8,14.6,45.9."
     try:
         box = Box(*map(float, re.split(r"[,\s]+", text.strip("[]() "))))
@@ -272,6 +290,7 @@ def parse_bbox(text: str) -> Box:
 
 
 def _days(text: str) -> Period:
+    """Returns the days that a year, month or date covers."""
     if not text:
         return Period(None, None)
     if not (match := _DAY.fullmatch(text)):

@@ -13,7 +13,7 @@ from hnn_cli.cube import Window
 
 
 class Stream(IntEnum):
-    """Each use has its own numbers, so that turning one kind of noise on leaves the others as they were."""
+    """A separate stream of random numbers for each use, so that one kind of noise never changes another."""
 
     SIGMA = 0
     GAUSSIAN = 1
@@ -31,19 +31,20 @@ class Stream(IntEnum):
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:
+    """Returns the random generator of one stream and seed."""
     return np.random.default_rng([stream, seed])
 
 
 @dataclass(frozen=True)
 class RandomField:
-    """64 random bits for each entry of a (rows, cols, depth) array. PCG64 can jump to any of them."""
+    """Random bits for each entry of a (rows, cols, depth) array. Any window can be drawn alone."""
 
     key: tuple[int, ...]
     cols: int
     depth: int
 
     def rows(self, window: Window) -> Iterator[np.ndarray]:
-        """The window row by row, each as (cols, depth) uint64."""
+        """Yields the window row by row, each as (cols, depth) uint64."""
         bits = np.random.PCG64(self.key)
         bits.advance((window.top * self.cols + window.left) * self.depth)
         for _ in range(window.rows):
@@ -52,18 +53,18 @@ class RandomField:
 
 
 def uniform(bits: np.ndarray) -> np.ndarray:
-    """float32 in [0, 1), from the highest 24 bits."""
+    """Turns random uint64 into float32 in [0, 1), by their highest 24 bits."""
     return (bits >> 40).astype(np.int32).astype(np.float32) * np.float32(2**-24)
 
 
 def normal(bits: np.ndarray) -> np.ndarray:
-    """Standard normal float32 by Box and Muller's transform, which takes a fixed number of bits."""
+    """Turns each random uint64 into a standard normal float32, by the Box–Muller transform."""
     radius = np.sqrt(-2 * np.log(1 - uniform(bits)))
     return radius * np.cos(np.float32(2 * np.pi) * uniform(bits << 24))
 
 
 def _taps(deviation: float) -> np.ndarray:
-    """A Gaussian kernel that keeps the variance of white noise."""
+    """Returns a Gaussian kernel that keeps the variance of white noise."""
     if not deviation:
         return np.ones(1, np.float32)
     reach = math.ceil(3 * deviation)
@@ -74,9 +75,10 @@ def _taps(deviation: float) -> np.ndarray:
 def blurred_normal(
     key: tuple[int, ...], shape: tuple[int, ...], window: Window, pixels: float, bands: float
 ) -> Iterator[np.ndarray]:
-    """Rows of standard normal (cols, bands · dates) noise, smoothed by kernels of these deviations.
+    """Yields a window of correlated standard normal noise, in rows of (cols, bands · dates).
 
-    It comes from a field that is larger by the kernels' reach, so the borders are like the rest.
+    `pixels` and `bands` are the σ of the Gaussian kernels that smooth it. The noise is drawn with a margin as
+    wide as the kernels, so that the borders are like the rest.
     """
     in_plane, in_depth = _taps(pixels), _taps(bands)
     margin, depth = len(in_plane) - 1, shape[2] + len(in_depth) - 1

@@ -1,4 +1,8 @@
-"""Simulated gaps: random entries, whole pixels, stripes, blocks and clouds."""
+"""Simulated gaps: random entries, whole pixels, stripes, blocks and clouds.
+
+`plan_gaps` gives them window by window for a cube of any size, and `draw_gaps` for an array in memory.
+Stripes and blocks are random cells of a grid, and clouds are thresholded fractal noise.
+"""
 
 from typing import Protocol
 
@@ -10,18 +14,25 @@ from hnn_cli.options.simulations import GapSpec
 from hnn_cli.scoring.draws import RandomField, Stream, generator, uniform
 
 _ALL_BITS = 2**64 - 1
+_OCTAVES = 4
+_SAMPLE_SIDE = 1024
 
 
 class Gaps(Protocol):
+    """The gaps of one simulation."""
+
     def hidden(self, window: Window) -> np.ndarray:
-        """True where the simulation removes an entry. It broadcasts to the window's four axes."""
+        """Flags the entries that the simulation removes. It broadcasts to (rows, cols, bands, dates)."""
 
 
 def plan_gaps(spec: GapSpec, read: Reader, shape: Shape, seed: int) -> Gaps:
-    """The gaps of one cube and seed. Random entries and pixels read the cube once, to count valid ones."""
+    """Returns the gaps for a cube of shape (rows, cols, bands, dates) and a seed.
+
+    For random entries and pixels it reads the cube once, to count the valid ones.
+    """
     shorter_side = min(shape[:2])
     if spec.kind == "clouds":
-        return SyntheticClouds(spec.kept, spec.size or min(max(shorter_side // 4, 4), 64), shape, seed)
+        return _Clouds(spec.kept, spec.size or min(max(shorter_side // 4, 4), 64), shape, seed)
     if spec.kind == "stripes":
         return _Cells(spec.kept, shape[0], spec.size or 1, shape, seed)
     if spec.kind == "blocks":
@@ -31,7 +42,7 @@ def plan_gaps(spec: GapSpec, read: Reader, shape: Shape, seed: int) -> Gaps:
 
 
 def draw_gaps(cube: np.ndarray, spec: GapSpec, seed: int = 0) -> np.ndarray:
-    """Which entries of a (rows, cols[, bands[, dates]]) array the simulation removes."""
+    """Flags the entries of a (rows, cols[, bands[, dates]]) array that the simulation removes."""
     read, shape = array_reader(cube)
     hidden = plan_gaps(spec, read, shape, seed).hidden(Window(0, 0, *shape[:2]))
     return np.broadcast_to(hidden, shape).copy().reshape(cube.shape)
@@ -46,11 +57,12 @@ class _Scattered:
         self._first_hidden = self._find_threshold(spec.kept, read, shape)
 
     def hidden(self, window: Window) -> np.ndarray:
+        """Flags the entries whose keys are too high to be kept."""
         hidden = np.stack([keys >= self._first_hidden for keys in self._keys.rows(window)])
         return hidden.reshape(window.rows, window.cols, *self._layers)
 
     def _find_threshold(self, kept: float, read: Reader, shape: Shape) -> int:
-        """The exact quantile of the valid keys, in one pass that stores only the keys near it."""
+        """Returns the exact quantile of the valid keys, in one pass that stores only the keys near it."""
         count, below, near = 0, 0, np.empty(0, np.uint64)
         for window in windows(shape):
             valid = ~np.isnan(read(window))
@@ -61,9 +73,8 @@ class _Scattered:
             low, high = (min(max(int(edge * 2**64), 0), _ALL_BITS) for edge in (kept - margin, kept + margin))
             below += int(np.count_nonzero(near < low))
             found = [near[(near >= low) & (near <= high)]]
-            for keys, usable in zip(
-                self._keys.rows(window), valid.reshape(*valid.shape[:2], -1), strict=True
-            ):
+            valid = valid.reshape(window.rows, window.cols, -1)
+            for keys, usable in zip(self._keys.rows(window), valid, strict=True):
                 below += int(np.count_nonzero((keys < low) & usable))
                 found.append(keys[(keys >= low) & (keys <= high) & usable])
             near = np.concatenate(found)
@@ -82,16 +93,13 @@ class _Cells:
         self._cells = np.stack(dates, -1).reshape(*grid, 1, shape[3])
 
     def hidden(self, window: Window) -> np.ndarray:
+        """Flags the pixels of the hidden cells."""
         rows, cols = np.ogrid[window.slices]
         return self._cells[rows // self._height, cols // self._width]
 
 
-_OCTAVES = 4
-_SAMPLE_SIDE = 1024
-
-
-class SyntheticClouds:
-    """Fractal value noise, cut on each date at the level that leaves the asked share clear."""
+class _Clouds:
+    """Hides where fractal value noise is above the level that leaves the asked share of a date clear."""
 
     def __init__(self, kept: float, size: int, shape: Shape, seed: int) -> None:
         self._size, self._cols, self._seed = size, shape[1], seed
@@ -100,6 +108,7 @@ class SyntheticClouds:
         self._levels = [np.quantile(self._thickness(sample, date), kept) for date in range(shape[3])]
 
     def hidden(self, window: Window) -> np.ndarray:
+        """Flags the cloudy pixels of each date."""
         dates = [self._thickness(window, date) > level for date, level in enumerate(self._levels)]
         return np.stack(dates, -1)[:, :, None]
 
@@ -110,7 +119,7 @@ class SyntheticClouds:
         return thickness
 
     def _octave(self, window: Window, date: int, octave: int) -> np.ndarray:
-        """Random values on a lattice, interpolated smoothly to the pixels."""
+        """Returns random values on a lattice, interpolated smoothly to the pixels."""
         spacing = max(1, self._size >> octave)
         rows, down = _lattice_steps(window.top, window.rows, spacing)
         cols, across = _lattice_steps(window.left, window.cols, spacing)
@@ -122,7 +131,7 @@ class SyntheticClouds:
 
 
 def _lattice_steps(start: int, count: int, spacing: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each pixel, the node before it (counted from the first) and the eased weight of the node after."""
+    """Returns each pixel's lattice node, counted from the first, and the smoothstep weight of the next."""
     nodes, past = np.divmod(np.arange(start, start + count), spacing)
     fraction = past / spacing
     return nodes - nodes[0], fraction**2 * (3 - 2 * fraction)

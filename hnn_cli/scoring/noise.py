@@ -1,4 +1,7 @@
-"""Gains, shot noise, Gaussian noise, impulses, stripes and dead lines, in that order, then clipping."""
+"""Simulated noise: column gains, shot noise, Gaussian noise, impulses, stripes and dead lines.
+
+They are added in that order, and the result may then be clipped to each band's range.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,17 +19,18 @@ class Noise:
     """The noise of one cube and seed. Building it reads the cube once, for the range of each band."""
 
     def __init__(self, spec: NoiseSpec, read: Reader, shape: Shape, seed: int) -> None:
-        ranges = find_ranges(read, shape)
-        if np.isnan(ranges.low).all():
+        low, high = find_ranges(read, shape)
+        if np.isnan(low).all():
             raise InputError("the cube has no valid entry to add noise to: check its nodata value")
         self._spec, self._seed, self._shape = spec, seed, shape
         self._cols, self._bands = shape[1], shape[2] * shape[3]
+        self._hit_count = max(1, int(self._bands * spec.band_share + 1e-9))
         angle = math.radians(spec.stripe_angle or 0)
         self._cos, self._sin = math.cos(angle), math.sin(angle)
-        corners = self._turned(np.array([[0], [shape[0] - 1]]), np.array([0, shape[1] - 1]))
+        corners = self._sensor_position(np.array([[0], [shape[0] - 1]]), np.array([0, shape[1] - 1]))
         self._start = corners.min((1, 2))
         self._lines, self._length = (int(np.ptp(corner)) + 1 for corner in corners)
-        self._low, self._high = (bound.ravel().astype(np.float32) for bound in (ranges.low, ranges.high))
+        self._low, self._high = (bound.ravel().astype(np.float32) for bound in (low, high))
         span = self._high - self._low
         least, most = spec.sigma or (0.0, 0.0)
         sigma = generator(seed, Stream.SIGMA).uniform(least, most, self._bands)
@@ -38,15 +42,16 @@ class Noise:
         self._dead = self._draw_dead_lines()
 
     def add(self, window: Window, values: np.ndarray) -> np.ndarray:
-        """A noisy float32 copy of a window, in the cube's units. NaN stays NaN."""
+        """Returns a noisy float32 copy of a window's (rows, cols, bands, dates) values. NaN stays NaN."""
         noisy, spec = np.array(values, np.float32, order="C"), self._spec
         blurs = spec.pixel_blur or 0, spec.band_blur or 0
         gaussian = blurred_normal((Stream.GAUSSIAN, self._seed), self._shape, window, *blurs)
-        impulses, photons = (self._field(stream).rows(window) for stream in (Stream.IMPULSES, Stream.PHOTONS))
+        impulses = RandomField((Stream.IMPULSES, self._seed), self._cols, self._bands).rows(window)
+        photons = RandomField((Stream.PHOTONS, self._seed), self._cols, self._bands).rows(window)
         columns = np.arange(window.left, window.left + window.cols)
         for y, row in enumerate(noisy.reshape(window.rows, window.cols, self._bands), window.top):
             missing = np.isnan(row)
-            line, along = self._turned(y, columns) - self._start[:, None]
+            line, along = self._sensor_position(y, columns) - self._start[:, None]
             if self._gains is not None:
                 row *= self._gains[line]
             if spec.photons:
@@ -68,19 +73,12 @@ class Noise:
             np.copyto(row, np.nan, where=missing)
         return noisy
 
-    def _turned(self, y: np.ndarray | int, x: np.ndarray) -> np.ndarray:
-        """The sensor's column and row at these pixels."""
+    def _sensor_position(self, y: np.ndarray | int, x: np.ndarray) -> np.ndarray:
+        """Returns the sensor's column and row at these pixels, which differ if the stripes are slanted."""
         return np.rint([x * self._cos - y * self._sin, x * self._sin + y * self._cos]).astype(np.intp)
 
-    def _field(self, stream: Stream) -> RandomField:
-        return RandomField((stream, self._seed), self._cols, self._bands)
-
-    @property
-    def _hit_count(self) -> int:
-        return max(1, int(self._bands * self._spec.band_share + 1e-9))
-
     def _hit_bands(self, rng: np.random.Generator, shares: Interval | None) -> Iterator[tuple[int, float]]:
-        """The bands that one kind of noise hits, at least one, each with its share."""
+        """Yields the bands that one kind of noise hits, at least one, each with its share."""
         if shares:
             for band in rng.permutation(self._bands)[: self._hit_count]:
                 yield band, rng.uniform(*shares)
@@ -131,7 +129,7 @@ class Noise:
 
 
 def add_noise(cube: np.ndarray, spec: NoiseSpec, seed: int = 0) -> np.ndarray:
-    """A noisy float32 copy of a (rows, cols[, bands[, dates]]) array."""
+    """Returns a noisy float32 copy of a (rows, cols[, bands[, dates]]) array."""
     read, shape = array_reader(cube)
     whole = Window(0, 0, *shape[:2])
     return Noise(spec, read, shape, seed).add(whole, read(whole)).reshape(cube.shape)

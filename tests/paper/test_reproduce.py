@@ -14,8 +14,8 @@ from skimage.metrics import peak_signal_noise_ratio
 
 from hnn_cli.cli.main import main
 from hnn_cli.errors import InputError
-from hnn_cli.experiments.recorded import Expected, read_record, record_path
 from hnn_cli.experiments.spec import load_experiment, paper_configs
+from hnn_cli.experiments.tables import Expected, read_record
 from hnn_cli.experiments.trials import Trial
 
 SMALL = "experiment: comparison\ncubes: cube.h5\nrates: [60%]\nmethods: [interpolate, hnn-fast]\n"
@@ -38,7 +38,7 @@ def test_a_shipped_config_pins_the_papers_settings_and_has_recorded_figures(conf
     full, quick = (load_experiment(config.stem, quick, {}) for quick in (False, True))
     assert (full.solver, full.convention) == ("paper", "paper")
     assert full.kind == "subbands" or {"hnn", "hnn-fast", "hnn-plus"} <= set(full.methods)
-    recorded = {place[-1] for place in read_record(record_path(quick))}
+    recorded = {place[-1] for place in read_record(quick.record_path)}
     assert full.kind == "subbands" or set(quick.methods) <= recorded
     main(["reproduce", "--help"])
     assert config.stem in re.sub(r"-\s+", "-", capsys.readouterr().out)

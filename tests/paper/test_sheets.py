@@ -3,11 +3,11 @@ import re
 
 import pytest
 
-from hnn_cli.experiments.published import PAPER_CUBES, published_figures
-from hnn_cli.experiments.sheets import Line, Metric, ResultSheet
+from hnn_cli.experiments.subjects import PAPER_CUBES, published_figures
+from hnn_cli.experiments.tables import Line, Metric, ResultTable
 
 HIGHER, LOWER = Metric("PSNR", 2, best=1), Metric("SAM", 1, best=-1)
-SHEET = ResultSheet(
+TABLE = ResultTable(
     "name",
     "Title",
     [
@@ -18,14 +18,14 @@ SHEET = ResultSheet(
 
 
 def test_the_best_is_bold_and_the_second_underlined_but_never_the_degraded_input():
-    assert "| 5% | PSNR | 99.00 | **30.00** | <u>29.00</u> | **30.00** | 28.00 |" in SHEET.to_markdown()
-    assert r" & SAM & 0.0 & 3.0 & \textbf{1.0} & - & \underline{2.0} \\" in SHEET.to_latex()
-    assert re.findall("<b>(.*?)</b>", SHEET.to_html()) == ["30.00", "30.00", "1.0"]
+    assert "| 5% | PSNR | 99.00 | **30.00** | <u>29.00</u> | **30.00** | 28.00 |" in TABLE.to_markdown()
+    assert r" & SAM & 0.0 & 3.0 & \textbf{1.0} & - & \underline{2.0} \\" in TABLE.to_latex()
+    assert re.findall("<b>(.*?)</b>", TABLE.to_html()) == ["30.00", "30.00", "1.0"]
 
 
 def test_a_difference_has_a_sign_and_no_mark():
-    sheet = ResultSheet("name", "Title", [Line("5%", HIGHER, {"a": 1, "b": -2}, "difference")])
-    assert "| 5% | PSNR | difference | +1.00 | -2.00 |" in sheet.to_markdown()
+    table = ResultTable("name", "Title", [Line("5%", HIGHER, {"a": 1, "b": -2}, "difference")])
+    assert "| 5% | PSNR | difference | +1.00 | -2.00 |" in table.to_markdown()
 
 
 @pytest.mark.parametrize("cube", ["jizzakh_mountain", "jizzakh_urban"])

@@ -1,5 +1,7 @@
+import random
+
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hnn_cli.errors import HnnWarning, InputError
@@ -9,6 +11,7 @@ from hnn_cli.options.resources import CONFIGS
 from hnn_cli.options.settings import SolverSettings
 from hnn_cli.options.simulations import CASES, GAP_KINDS, GapSpec, NoiseSpec
 from hnn_cli.options.table import KEYS
+from hnn_cli.options.values import decoded
 
 CLEAN = "# σ and ρ\nmethod: hnn\nmax_iterations: 40\ntolerance: 0.001\nscale: false\nsr: 0.05\n"
 
@@ -34,7 +37,6 @@ def load(tmp_path):
         CLEAN.replace(": ", ":\t").replace("\n", "\t\n\n"),
         CLEAN.replace(": ", ":\xa0"),
         CLEAN.upper(),
-        f"```yaml\n{CLEAN}```\n",
         CLEAN.replace("max_iterations: 40", "Max-Iterations: '40'"),
         CLEAN.replace("40", "040").replace("false", "No"),
         *(CLEAN.replace("0.05", rate) for rate in ("5%", "5 %", '"5%"', "5e-2", ".05", "0,05")),
@@ -82,7 +84,9 @@ def test_yaml_as_people_save_it(load, saved):
         (b"\x89HDF\r\n\x1a\n\0\0", "not YAML"),
         pytest.param("#" * 70_000, "at most 64 KB", id="size"),
         pytest.param("a: " + "[" * 60_000, "16 levels", id="nesting"),
+        pytest.param("a: [" + ("[" * 200 + "]" * 200 + ",") * 150, "16 levels", id="repeated nesting"),
         ("a: &a [*a]", "no finished anchor"),
+        ("a: &a 1\nb: &a 2", "same name"),
         pytest.param(
             "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(60)),
             "10000 values",
@@ -104,6 +108,40 @@ def test_any_value_gives_a_config_or_an_input_error(tmp_path_factory, key, value
         assert load_config(str(path), {}, "denoise").path == path
     except InputError as error:
         assert "\n" not in str(error)
+
+
+ASCII_LINES = [
+    *CLEAN.splitlines()[1:],
+    "file,date",
+    "S2A_MSIL2A_20200101T101031_B04.tif;2020-01-01",
+    "ENVI",
+    "wavelength = {400.5, 410.25}",
+    "# coding: utf-8",
+]
+WESTERN_LINES = ["mask: données.tif", "# Größe", "forêt/été.tif,2020-01-01", "units = µm", "# “an” – 20 °C"]
+OTHER_LINES = ["# σ and ρ", "mask: 云.tif", "# облака", "Łódź.tif"]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["ascii", "cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@settings(max_examples=100)
+@given(data=st.data())
+def test_a_short_file_decodes_to_what_was_saved(encoding, data):
+    foreign = {"ascii": ASCII_LINES, "cp1252": WESTERN_LINES}.get(encoding, WESTERN_LINES + OTHER_LINES)
+    lines = data.draw(st.lists(st.sampled_from(ASCII_LINES), min_size=1, max_size=6))
+    lines += data.draw(st.lists(st.sampled_from(foreign), max_size=2))
+    text = data.draw(st.sampled_from(["\n", "\r\n"])).join(data.draw(st.permutations(lines)))
+    text += data.draw(st.sampled_from(["", "\n"]))
+    assert decoded(text.encode(encoding)) == text
+
+
+@pytest.mark.parametrize("size", [64, 1001, 20_000])
+def test_a_binary_file_is_refused_in_one_line(load, size):
+    for seed in range(10):
+        with pytest.raises(InputError, match=r"run\.yaml") as error:
+            load(random.Random(seed).randbytes(size))
+        assert "\n" not in str(error.value)
 
 
 def test_aliases_and_merges_work(tmp_path):

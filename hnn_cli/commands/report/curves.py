@@ -1,4 +1,4 @@
-"""The preview of `hnn timeseries`: pictures as for any series, and a few pixels' curves in time."""
+"""The preview of `hnn timeseries`: pictures as for any series, and the time series of a few pixels."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CANDIDATES = 7
-"""Along each side of the scene."""
+"""The curves are chosen from a grid of pixels, with this many along each side of the scene."""
 _CURVES = 4
 _HEIGHT = 2.6
 
 
 class _Pixel(NamedTuple):
+    """One pixel's observations, their flags from the screen, and its estimates on the new dates."""
+
     row: int
     col: int
     observed: np.ndarray
@@ -30,7 +32,7 @@ class _Pixel(NamedTuple):
 
 
 class CurvePreview(Preview):
-    """Above each new date stands the acquisition that is nearest to it."""
+    """A preview that shows each new date under its nearest acquisition, and adds a few pixels' curves."""
 
     def __init__(
         self, given: CubeInfo, offsets: np.ndarray | None, target: Target, bands: str | None
@@ -41,6 +43,7 @@ class CurvePreview(Preview):
         self._pixels: list[_Pixel] = []
 
     def take(self, piece: Piece) -> None:
+        """Adds one window of the engine's result, and keeps the curves of the grid's pixels in it."""
         window, indices, patch, nearest = piece.window, self._target.indices, piece.patch, self._nearest
         before, after = to_float(patch.seen), to_float(piece.output)
         before -= 0 if self._offsets is None else self._offsets

@@ -1,4 +1,4 @@
-"""Before and after in false colour, with one stretch for both and for all dates."""
+"""The preview picture: before and after in false colour, with one contrast stretch for both and all dates."""
 
 import math
 import re
@@ -31,7 +31,7 @@ _MOST_DATES = 8
 _MOST_SIDE = 900
 _MOST_ENTRIES = 2**22
 _DRAWING_BYTES, _BYTES_A_PIXEL, _MOST_PIXEL_BYTES = 60 * 10**6, 100, 100 * 10**6
-"""Measured: what Matplotlib adds to a run's peak, and the pixels of each date that is shown."""
+"""Measured: what Matplotlib adds to a run's peak memory, in all and for each pixel shown."""
 # Near-infrared, red and green.
 _WAVELENGTHS_NM = (850, 660, 560)
 _NAMES = (
@@ -45,14 +45,14 @@ _NAMES = (
 
 @dataclass(frozen=True)
 class Stretch:
-    """The values that become black and white, for each colour."""
+    """A contrast stretch: the values that become black and white in red, green and blue."""
 
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
     def of(cls, colours: np.ndarray) -> "Stretch":
-        """From an array whose last axis is red, green and blue."""
+        """Returns the percentile stretch of a (..., 3) array of red, green and blue."""
         finite = (band[np.isfinite(band)] for band in np.moveaxis(colours, -1, 0))
         low, high = np.transpose(
             [np.percentile(band, _PERCENTILES) if band.size else (0, 1) for band in finite]
@@ -60,14 +60,21 @@ class Stretch:
         return cls(low, np.where(high > low, high, low + np.maximum(1, np.abs(low))))
 
     def picture(self, colours: np.ndarray) -> np.ndarray:
-        """RGB from 0 to 1. A missing value is dark, and a pixel with no value at all has GAP_COLOUR."""
+        """Maps a (..., 3) array to RGB from 0 to 1.
+
+        A missing value is dark, and an empty pixel is GAP_COLOUR.
+        """
         shown = np.nan_to_num((colours - self.low) / (self.high - self.low)).clip(0, 1) ** _GAMMA
         shown[np.isnan(colours).all(axis=-1)] = GAP_COLOUR
         return shown
 
 
 def false_colour_bands(info: CubeInfo, wanted: str | None = None) -> list[int]:
-    """The bands for red, green and blue. `wanted` is three names or numbers from 1, or one for grey."""
+    """Returns the indices of the bands to show as red, green and blue.
+
+    `wanted` is three names or numbers from 1, or one for grey. Without it they are near-infrared, red and
+    green, where names or wavelengths identify those.
+    """
     if wanted:
         parts = [part.strip() for part in wanted.split(",")]
         found = [band for part in parts if (band := find_band(info, part)) is not None]
@@ -92,33 +99,30 @@ def false_colour_bands(info: CubeInfo, wanted: str | None = None) -> list[int]:
 
 
 def preview_bytes(info: CubeInfo) -> int:
+    """Returns the memory that drawing a preview of this cube needs."""
     shown = info.rows * info.cols * min(len(info.dates), _MOST_DATES)
     return _DRAWING_BYTES + min(_BYTES_A_PIXEL * shown, _MOST_PIXEL_BYTES)
 
 
 class Preview:
-    """Keeps every n-th pixel of the windows that it is given, so that its memory is bounded."""
+    """Collects every n-th pixel of a result, window by window in bounded memory, and draws the picture."""
 
     def __init__(self, info: CubeInfo, bands: str | None = None) -> None:
         self._info = info
         first = np.array(false_colour_bands(info, bands))
-        # Among many bands some are often empty, so two others stand by for each.
+        # Among many bands some are often empty, so each colour has two spare bands.
         spares = (0,) if bands or len(info.bands) <= 15 else (0, len(info.bands) // 15, len(info.bands) // 7)
         self._bands = np.add.outer(spares, first) % len(info.bands)
         per_pixel = self._bands.size * len(info.dates)
-        self._step = math.ceil(
-            max(
-                max(info.rows, info.cols) / _MOST_SIDE,
-                math.sqrt(info.rows * info.cols * per_pixel / _MOST_ENTRIES),
-            )
-        )
+        step_for_memory = math.sqrt(info.rows * info.cols * per_pixel / _MOST_ENTRIES)
+        self._step = math.ceil(max(max(info.rows, info.cols) / _MOST_SIDE, step_for_memory))
         size = (-(-info.rows // self._step), -(-info.cols // self._step))
-        self._before, self._after = np.full(
-            (2, *size, *self._bands.shape, len(info.dates)), np.nan, np.float32
-        )
+        shape = (*size, *self._bands.shape, len(info.dates))
+        self._before, self._after = np.full((2, *shape), np.nan, np.float32)
         self._outside, self._suspect = np.zeros((2, *size, len(info.dates)), bool)
 
     def take(self, piece: Piece) -> None:
+        """Adds one window of the engine's result."""
         self.add(
             piece.window,
             to_float(piece.patch.seen),
@@ -135,7 +139,12 @@ class Preview:
         outside: np.ndarray | None = None,
         suspect: np.ndarray | None = None,
     ) -> None:
-        """`before` and `after` are floats, NaN where not observed or left empty."""
+        """Adds one window, given as arrays.
+
+        `before` and `after` are floats of (rows, cols, bands, dates), with NaN for gaps. `outside` broadcasts
+        to that shape, and flags what lies outside the footprint. `suspect` is (rows, cols, 1, dates), and
+        flags what the screen replaced.
+        """
         taken, placed = window.lattice(self._step), window.on_lattice(self._step)
         self._before[placed] = before[taken][:, :, self._bands]
         self._after[placed] = after[taken][:, :, self._bands]
@@ -146,6 +155,7 @@ class Preview:
             self._suspect[placed] = suspect[taken][:, :, 0]
 
     def save(self, path: Path) -> None:
+        """Draws the preview and writes it as a PNG file."""
         try:
             # A band's name may have letters that the font lacks.
             with warnings.catch_warnings(action="ignore"):
@@ -154,7 +164,7 @@ class Preview:
             raise HnnError(f"Cannot write the preview {path.name}: {error.strerror}.") from error
 
     def _canvas(self, width: float, height: float) -> tuple["Figure", Any]:
-        """The figure, and the part of it that holds the pictures."""
+        """Returns the figure, and the part of it that holds the pictures."""
         from matplotlib.figure import Figure
 
         figure = Figure((width, height), layout="constrained")
@@ -164,7 +174,7 @@ class Preview:
         return stretch.picture(colours)
 
     def _titles(self, step: int) -> tuple[str, str]:
-        """Of a date's pictures before and after."""
+        """Returns the titles of a date's pictures before and after."""
         return date_label(self._info.dates, step), ""
 
     def _figure(self) -> "Figure":
@@ -176,7 +186,7 @@ class Preview:
         gaps = (np.isnan(before).mean(axis=-1) * ~self._outside).sum(axis=(0, 1))
         inside = np.maximum(1, (~self._outside).sum(axis=(0, 1)))
         shares, screened = gaps / inside, self._suspect.sum(axis=(0, 1)) / inside
-        steps = _telling_dates(shares + screened)
+        steps = _dates_to_show(shares + screened)
         stretch = Stretch.of(after[:, :, steps])
 
         is_series = len(self._info.dates) > 1
@@ -211,15 +221,14 @@ class Preview:
 
     def _title(self, bands: np.ndarray, shown: int) -> str:
         names = [re.sub(r"\s", " ", band_names(self._info)[band])[:30] for band in bands]
-        colours = (
-            f"Band {names[0]}" if len(set(bands)) == 1 else f"Red, green, blue: bands {', '.join(names)}"
-        )
+        is_grey = len(set(bands)) == 1
+        colours = f"Band {names[0]}" if is_grey else f"Red, green, blue: bands {', '.join(names)}"
         dates = len(self._info.dates)
         return colours + (f"; {shown} of {dates} dates" if shown < dates else "")
 
 
 def _outline(panel: "Axes", flags: np.ndarray) -> None:
-    """Hatched, so that the picture shows what was found."""
+    """Hatches the flagged pixels, so that the picture under them stays visible."""
     rows, cols = (np.arange(-1, length + 1) for length in flags.shape)
     limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
     area = panel.contourf(cols, rows, np.pad(flags, 1), [0.5, 1.5], colors="none", hatches=["//"])
@@ -227,11 +236,10 @@ def _outline(panel: "Axes", flags: np.ndarray) -> None:
     panel.set(**limits)
 
 
-def _telling_dates(shares: np.ndarray) -> list[int]:
-    """From each stretch of the series the date nearest to half hidden, where seams would show best."""
+def _dates_to_show(shares: np.ndarray) -> list[int]:
+    """Picks from each part of the series the date nearest to half hidden, where seams would show best."""
     if len(shares) <= _MOST_DATES:
         return list(range(len(shares)))
     distance = np.where(shares > 0, np.abs(shares - 0.5), 1)
-    return [
-        int(part[distance[part].argmin()]) for part in np.array_split(np.arange(len(shares)), _MOST_DATES)
-    ]
+    parts = np.array_split(np.arange(len(shares)), _MOST_DATES)
+    return [int(part[distance[part].argmin()]) for part in parts]

@@ -1,11 +1,11 @@
-"""The table of scores, which states the conventions that its figures rest on."""
+"""The table of scores, with notes on the conventions behind them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from datetime import datetime, time
 from typing import Any
 
-from hnn_cli.commands.report.table import Column, Table
+from hnn_cli.commands.report import Column, Table
 from hnn_cli.cube import CubeInfo
 from hnn_cli.scoring.metrics import Scores
 
@@ -17,7 +17,10 @@ _CONVENTIONS = {
 
 
 def score_table(results: Sequence[tuple[str, Scores]], info: CubeInfo, by: str | None = None) -> Table:
-    """One row for each named result, or for each of its bands or dates. `info` describes the reference."""
+    """Returns a table with a row for each named result, or for each of its bands or dates.
+
+    `info` describes the reference, and `by` is "band", "date" or None.
+    """
     rows = [
         {"file": name, **row, "convention": scores.convention, "data_range": scores.data_range or "band"}
         for name, scores in results
@@ -25,17 +28,14 @@ def score_table(results: Sequence[tuple[str, Scores]], info: CubeInfo, by: str |
     ]
     exact, unscored = (any(row[key] for row in rows) for key in ("exact_bands", "unscored"))
     first = results[0][1]
+    angle_unit = "rad" if first.convention == "paper" else "deg"
     columns = [
         Column("file", "File"),
         *label_columns([info], by),
         Column("psnr", "PSNR (dB)", ".2f"),
         Column("ssim", "SSIM", ".4f"),
         Column("ergas", "ERGAS", ".3f"),
-        Column(
-            "sam",
-            None if by == "band" else "SAM (rad)" if first.convention == "paper" else "SAM (deg)",
-            ".4f",
-        ),
+        Column("sam", None if by == "band" else f"SAM ({angle_unit})", ".4f"),
         Column("rmse", "RMSE", ".4g"),
         Column("exact_bands", "Exact bands" if exact else None, "d"),
         Column("unscored", "Unscored" if unscored else None, "d"),
@@ -46,19 +46,20 @@ def score_table(results: Sequence[tuple[str, Scores]], info: CubeInfo, by: str |
 
 
 def date_cell(date: datetime | None, index: int) -> str | int:
-    """The date in ISO form, with its time if it has one; for an unknown date, its number from 1."""
+    """Returns a date in ISO form, with its time if it has one. An unknown date gives its number from 1."""
     if date is None:
         return index + 1
     return date.date().isoformat() if date.time() == time() else date.isoformat(timespec="seconds")
 
 
 def labels(info: CubeInfo, band: int | None = None, date: int | None = None) -> dict[str, Any]:
-    """The cells that name a row."""
+    """Returns the cells that name the row of a band or a date."""
     cells = {} if band is None else {"band": band + 1, "name": info.bands[band].name}
     return cells if date is None else cells | {"date": date_cell(info.dates[date], date)}
 
 
 def label_columns(infos: Sequence[CubeInfo], by: str | None) -> list[Column]:
+    """Returns the columns for the cells of `labels`."""
     if by == "band":
         named = any(band.name for info in infos for band in info.bands)
         return [Column("band", "Band", "d"), Column("name", "Name" if named else None)]

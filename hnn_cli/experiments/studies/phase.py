@@ -1,29 +1,31 @@
-"""Phase transitions: how often each model recovers a random Tucker tensor, by rank and by damage."""
+"""The study of phase transitions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from hnn_cli.commands.report import Column, Table
-from hnn_cli.experiments import plots
 from hnn_cli.experiments.jobs import Job, Measurement
-from hnn_cli.experiments.sheets import Line, Metric, ResultSheet
-from hnn_cli.experiments.study import Measurements, Study, StudyFindings
+from hnn_cli.experiments.panels import plot_phase_maps
+from hnn_cli.experiments.spec import Experiment
+from hnn_cli.experiments.studies import Measurements, Study
+from hnn_cli.experiments.subjects import Inputs
+from hnn_cli.experiments.tables import Line, Metric, ResultTable
 from hnn_cli.experiments.trials import solve
 from hnn_cli.options.settings import SolverSettings, Task
 
 LARGEST_ERROR = 0.1
 """A trial succeeds below this relative error."""
 SUCCESS = Metric("success (%)", 1, best=1)
-"""It is not recorded, since rounding may tip a trial over the limit. The error moves smoothly."""
+"""The success rate is not recorded, since rounding may tip a trial over the limit."""
 ERROR = Metric("mean error", 4, best=-1, tolerance=0.01)
-_AXIS = {"inpaint": "sampling rate", "denoise": "corrupted share"}
+_NAME_AND_AXIS = {"inpaint": ("completion", "sampling rate"), "denoise": ("robust_pca", "corrupted share")}
 
 
 @dataclass(frozen=True)
 class Recovery(Job):
-    """One cell of the grid. Every method meets the same tensors and the same damage."""
+    """One cell of a phase transition's grid. Every method gets the same tensors and the same damage."""
 
     task: Task
     share: float
@@ -34,10 +36,12 @@ class Recovery(Job):
     settings: SolverSettings
 
     def run(self, threads: int) -> Measurement:
+        """Returns the relative error of each repeat."""
         settings = replace(self.settings, threads=threads)
         return Measurement({"errors": [self._error(repeat, settings) for repeat in range(self.repeats)]})
 
     def _error(self, repeat: int, settings: SolverSettings) -> float:
+        """Draws and damages one tensor, restores it, and returns ‖estimate − truth‖ / ‖truth‖."""
         rng = np.random.default_rng([self.seed, self.rank, round(self.share * 1e6), repeat])
         core, factors = rng.normal(size=(self.rank,) * 3), rng.normal(size=(3, self.size, self.rank))
         truth = np.einsum("abc,ia,jb,kc->ijk", core, *factors, optimize=True)[..., None]
@@ -52,78 +56,55 @@ class Recovery(Job):
 
 
 class PhaseTransition(Study):
+    """How often each method recovers a random Tucker tensor, by its rank and by the share that is damaged."""
+
+    def __init__(self, experiment: Experiment, inputs: Inputs) -> None:
+        super().__init__(experiment, inputs)
+        self._shares: dict[Task, Sequence[float]]
+        self._shares = {"inpaint": experiment.rates, "denoise": experiment.corrupted}
+
     def jobs(self) -> list[Job]:
-        return [
-            self._cell(task, share, rank, method)
-            for task, shares in self._shares.items()
-            for rank, share, method in product(self.experiment.ranks, shares, self.experiment.methods)
-        ]
+        """Returns a job for each cell of each method's grid."""
+        grids = product(self._shares, self.experiment.methods)
+        return [cell for task, method in grids for cell in self._cells(task, method)]
 
-    def present(self, measurements: Measurements) -> StudyFindings:
-        findings, ranks = StudyFindings(), self.experiment.ranks
+    def present(self, measurements: Measurements) -> None:
+        """Adds a table and a map of the success rates for completion, for robust PCA, or for both."""
         for task, shares in self._shares.items():
-            name, errors = (
-                "completion" if task == "inpaint" else "robust_pca",
-                self._errors(task, measurements),
-            )
-            success = {method: 100 * (own < LARGEST_ERROR).mean(2) for method, own in errors.items()}
-            findings.sheets.append(self._sheet(name, task, errors, success))
-            findings.plots.append(
-                plots.phase_maps(name, self.experiment.title, success, ranks, shares, _AXIS[task])
-            )
-            rows = [
-                {
-                    "rank": ranks[i],
-                    "share": shares[j],
-                    **{method: own[i, j] for method, own in success.items()},
-                }
-                for i, j in np.ndindex(len(ranks), len(shares))
-            ]
-            findings.data[f"{name}_grid"] = Table([Column(key, key) for key in rows[0]], rows)
-        return findings
+            if shares:
+                self._present(task, shares, measurements)
 
-    @property
-    def _shares(self) -> dict[Task, tuple[float, ...]]:
-        both: dict[Task, tuple[float, ...]] = {
-            "inpaint": self.experiment.rates,
-            "denoise": self.experiment.corrupted,
-        }
-        return {task: shares for task, shares in both.items() if shares}
-
-    def _cell(self, task: Task, share: float, rank: int, method: str) -> Recovery:
+    def _cells(self, task: Task, method: str) -> list[Recovery]:
         run = self.experiment
         settings = run.settings(method, task, (run.size,) * 3)
-        return Recovery(task, share, rank, run.size, run.repeats, run.seed, settings)
+        cells = product(run.ranks, self._shares[task])
+        return [
+            Recovery(task, share, rank, run.size, run.repeats, run.seed, settings) for rank, share in cells
+        ]
 
-    def _errors(self, task: Task, measurements: Measurements) -> dict[str, np.ndarray]:
-        """For each method, an array of (ranks, shares, repeats)."""
-        run = self.experiment
-        cells = list(product(run.ranks, self._shares[task]))
-        return {
-            method: np.reshape(
-                [
-                    measurements[self._cell(task, share, rank, method)].figures["errors"]
-                    for rank, share in cells
-                ],
-                (len(run.ranks), -1, run.repeats),
-            )
-            for method in run.methods
-        }
+    def _present(self, task: Task, shares: Sequence[float], measurements: Measurements) -> None:
+        run, (name, axis) = self.experiment, _NAME_AND_AXIS[task]
+        errors = {}  # by method, as (ranks, shares, repeats)
+        for method in run.methods:
+            cells = [measurements[cell].figures["errors"] for cell in self._cells(task, method)]
+            errors[method] = np.reshape(cells, (len(run.ranks), -1, run.repeats))
+        success = {method: 100 * (own < LARGEST_ERROR).mean(2) for method, own in errors.items()}
 
-    def _sheet(
-        self, name: str, task: Task, errors: dict[str, np.ndarray], success: dict[str, np.ndarray]
-    ) -> ResultSheet:
-        run = self.experiment
         rows = {f"rank {rank}": slice(at, at + 1) for at, rank in enumerate(run.ranks)} | {"all": slice(None)}
         lines = [
             Line(label, metric, {method: float(own[ranks].mean()) for method, own in figures.items()})
             for label, ranks in rows.items()
             for metric, figures in ((SUCCESS, success), (ERROR, errors))
         ]
-        shares = ", ".join(f"{share * 100:g}%" for share in self._shares[task])
+        percentages = ", ".join(f"{share * 100:g}%" for share in shares)
         notes = (
-            f"Tucker tensors of side {run.size} with a Gaussian core and factors; {_AXIS[task]} {shares}; "
+            f"Tucker tensors of side {run.size} with a Gaussian core and factors; {axis} {percentages}; "
             f"trials in each cell: {run.repeats}.",
             f"A trial succeeds below a relative error of {LARGEST_ERROR}. {self.methods_note}",
         )
-        return ResultSheet(name, run.title, lines, notes)
+        self.tables.append(ResultTable(name, run.title, lines, notes))
+        self.plots.append(plot_phase_maps(name, run.title, success, run.ranks, shares, axis))
+        self.data[f"{name}_grid"] = [
+            {"rank": rank, "share": share, **{method: own[i, j] for method, own in success.items()}}
+            for (i, rank), (j, share) in product(enumerate(run.ranks), enumerate(shares))
+        ]
