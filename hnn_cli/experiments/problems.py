@@ -196,7 +196,8 @@ def _open(path: Path, problem: Problem, variable: str | None) -> ExternalResult:
     try:
         source = formats.open_cube(path, variable if stored else None)
     except InputError as error:
-        raise InputError(str(error).replace("--var", "--external-var")) from None
+        hint = " For another program's result, use --external-var in place of --var." * bool(stored)
+        raise InputError(f"{error}{hint}") from None
     if source.info.shape != problem.clean.shape:
         found, wanted = size_text(source.info.shape), size_text(problem.clean.shape)
         raise InputError(f"{path} is {found}, but its input is {wanted}: save it in the input's shape")
