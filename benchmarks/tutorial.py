@@ -1,6 +1,6 @@
-"""Runs the commands of docs/tutorial.md in an empty folder, and replaces the page's pictures with theirs.
+"""Runs the commands of docs/guide/tutorial.md in an empty folder, and redraws the page's pictures.
 
-python benchmarks/tutorial.py           # redraws docs/tutorial/*.png
+python benchmarks/tutorial.py           # redraws docs/guide/tutorial/*.png
 python benchmarks/tutorial.py --check   # only fails if a command does, or a picture is not drawn
 """
 
@@ -13,7 +13,7 @@ from pathlib import Path
 from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGE = ROOT / "docs" / "tutorial.md"
+PAGE = ROOT / "docs" / "guide" / "tutorial.md"
 MOST_BYTES = 300_000
 
 
@@ -22,7 +22,8 @@ def main() -> None:
     parser.add_argument("--check", action="store_true")
     check, text = parser.parse_args().check, PAGE.read_text("utf-8")
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "data").symlink_to(ROOT / "data")
+        for linked in "data", "docs":
+            Path(folder, linked).symlink_to(ROOT / linked)
         for block in re.findall(r"^```sh\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
             subprocess.run(["bash", "-exc", block], cwd=folder, check=True)
         for name in re.findall(r"!\[.*?\]\((.*?)\)", text):
