@@ -2,7 +2,7 @@
 
     python benchmarks/accuracy.py CUBES headline
 
-CUBES is a folder with the cubes that docs/measurements.md lists.
+CUBES is a folder with the cubes that docs/methods/measurements.md lists.
 """
 
 import json

@@ -1,6 +1,6 @@
-"""Checks that the baselines are tuned fairly, and prints the tables of docs/baselines.md.
+"""Checks that the baselines are tuned fairly, and prints the tables of docs/methods/baselines.md.
 
-`times` prints the CPU times of docs/paper-claims.md.
+`times` prints the CPU times of docs/methods/paper-claims.md.
 
 python benchmarks/claims.py lambdas reno.h5 --crop 48 48 40
 python benchmarks/claims.py growth reno.h5 --crop 32 32 40

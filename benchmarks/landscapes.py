@@ -3,7 +3,7 @@
     python benchmarks/landscapes.py LANDSCAPES
 
 The folder holds a NetCDF file for each series, and `labels.json`, which lists its cloudless and its partly
-cloudy dates. docs/measurements.md names the sources. It needs the extra `dask`.
+cloudy dates. docs/methods/measurements.md names the sources. It needs the extra `dask`.
 """
 
 import json

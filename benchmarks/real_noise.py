@@ -2,7 +2,7 @@
 
     python benchmarks/real_noise.py harm NOISY
 
-docs/measurements.md says what the folder holds. Each result is stored in its cube's own type.
+docs/methods/measurements.md says what the folder holds. Each result is stored in its cube's own type.
 """
 
 import warnings

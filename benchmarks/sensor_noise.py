@@ -3,7 +3,7 @@
     python benchmarks/sensor_noise.py table CUBES/reno.h5
     python benchmarks/sensor_noise.py absorption CUBES/reno.h5 CUBES/jasper_ridge.h5
     python benchmarks/sensor_noise.py few CUBES/reno.h5
-    python benchmarks/sensor_noise.py picture docs/residuals.png CUBES/indian_pines.h5 CUBES/hydice_urban.h5
+    python benchmarks/sensor_noise.py picture docs/guide/residuals.png CUBES/{indian_pines,hydice_urban}.h5
 
 Each file holds a rows × cols × bands dataset `cube`. The table has BM4D if the package `bm4d` is installed.
 """

@@ -2,7 +2,7 @@
 
     python benchmarks/series.py withheld LANDSCAPES
 
-docs/measurements.md says what the folders hold. It needs the extra `dask`.
+docs/methods/measurements.md says what the folders hold. It needs the extra `dask`.
 """
 
 import json

@@ -1,1 +1,1 @@
-"""Trains the cloud screen on simulated series. It needs no data: see docs/screening.md."""
+"""Trains the cloud screen on simulated series. It needs no data: see docs/methods/screening.md."""

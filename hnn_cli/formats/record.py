@@ -1,4 +1,7 @@
-"""The JSON record that carries what a format has no place of its own for. docs/formats.md lists its keys."""
+"""The JSON record that carries what a format has no place of its own for.
+
+docs/reference/formats.md lists its keys.
+"""
 
 import json
 from collections.abc import Callable, Collection, Sequence

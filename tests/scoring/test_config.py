@@ -160,7 +160,7 @@ def test_shipped_configs_hold_what_their_names_say(tmp_path, monkeypatch):
 
 
 def test_the_docs_list_every_key():
-    page = (CONFIGS.parent / "docs" / "simulations.md").read_text(encoding="utf-8")
+    page = (CONFIGS.parent / "docs" / "reference" / "configs.md").read_text(encoding="utf-8")
     assert [key for key in KEYS if f"`{key}`" not in page] == []
 
 

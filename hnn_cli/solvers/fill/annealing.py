@@ -2,7 +2,7 @@
 
 The falling threshold is continuation (Hale, Yin and Zhang 2008). Ours falls on a fixed schedule, and the
 shrinkage is milder than their soft threshold. The tuned numbers were set on the cubes of
-docs/measurements.md.
+docs/methods/measurements.md.
 """
 
 from collections.abc import Iterator

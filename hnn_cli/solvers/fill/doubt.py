@@ -8,7 +8,7 @@ import numpy as np
 
 from hnn_cli.solvers.interpolate import local_share
 
-# Set on the development series that docs/screening.md names.
+# Set on the development series that docs/methods/screening.md names.
 HALF_BELIEF = 0.15
 """A pixel counts half where the screen found cloud in this share of the unmasked pixels around it."""
 LEAST_BELIEF = 0.02

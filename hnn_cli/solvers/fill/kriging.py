@@ -13,7 +13,7 @@ from scipy import fft, sparse
 from hnn_cli.solvers.fill.variogram import fit_covariance
 from hnn_cli.solvers.interpolate import doubled, halved, zero_missing
 
-# Set on sea and land temperature and on NDVI: the fields of docs/measurements.md.
+# Set on sea and land temperature and on NDVI: the fields of docs/methods/measurements.md.
 STEPS, MOST_STEPS = 20, 40
 """Of conjugate gradients on the finest grid. Each coarser one takes twice as many."""
 TOLERANCE = 1e-7

@@ -42,7 +42,7 @@ WHITE_SHARPNESS = 2.45, 2.85
 FEW_PIXELS = 3001
 """Enough for a covariance. A prime, so that a stride does not follow the columns."""
 
-# Set on the development series that docs/screening.md names.
+# Set on the development series that docs/methods/screening.md names.
 DOUBT_IN_PATTERN = 0.5
 """Haze spoils a pixel's level more than its pattern, so steps and the ridge take its weight to this power."""
 DOUBTED_LEVEL = 0.12

@@ -6,7 +6,7 @@ of the signal's subspace. Each hands the other an extrinsic estimate, which leav
 knew (Rangan, Schniter and Fletcher 2019). Unlike theirs, our messages carry a covariance across channels,
 which all pixels share and which is learned on the way.
 
-The tuned numbers were set on the cubes of docs/measurements.md. Variances are in units of a band's.
+The tuned numbers were set on the cubes of docs/methods/measurements.md. Variances are in units of a band's.
 """
 
 from collections.abc import Callable, Iterator

@@ -19,7 +19,7 @@ from hnn_cli.solvers.problem import Channels
 
 ROUNDS = 1
 
-# Set on the fields of docs/measurements.md, and on single bands and NDVI of three optical series.
+# Set on the fields of docs/methods/measurements.md, and on single bands and NDVI of three optical series.
 TRIAL_DATES, TRIAL_ENTRIES = 12, 2**18
 """The blend is fitted on a part of the cube that is no larger."""
 LEAST_SHARE = 0.15

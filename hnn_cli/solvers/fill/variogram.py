@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Set on sea and land temperature and on NDVI: the fields of docs/measurements.md.
+# Set on sea and land temperature and on NDVI: the fields of docs/methods/measurements.md.
 LAGS = np.array([1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 90, 135])
 """In pixels. Those up to a quarter of the image's longer side are used."""
 RANGES = 0.5 * 2.5 ** np.arange(7)

@@ -5,8 +5,8 @@ a single pass over chunks that stay in cache: it shrinks with the matrices that 
 applies the data term, and sums the Gram matrices for the next. The dual is in scaled form, and the
 threshold is the inverse of the penalty parameter.
 
-The numbers marked as tuned were set for few iterations on the cubes of docs/measurements.md. They change how
-fast the optimum is reached, not where it lies.
+The numbers marked as tuned were set for few iterations on the cubes of docs/methods/measurements.md. They
+change how fast the optimum is reached, not where it lies.
 """
 
 from dataclasses import dataclass

@@ -5,7 +5,7 @@ import numpy as np
 from hnn_cli.solvers.screen.calibration import BLUE
 from hnn_cli.solvers.screen.features import wide_mean
 
-# All were set on the development series that docs/screening.md names.
+# All were set on the development series that docs/methods/screening.md names.
 WEATHER_BLURS = 12
 """For `wide_mean`: the weather is that of about 40 × 40 cells."""
 

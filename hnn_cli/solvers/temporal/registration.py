@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 from hnn_cli.solvers.interpolate import zero_missing
 from hnn_cli.solvers.problem import nan_quantile
 
-# Set on shifts planted in the ten series of docs/measurements.md.
+# Set on shifts planted in the ten series of docs/methods/measurements.md.
 GRADIENT, DETAIL, CONTRAST = 0.5, 1.5, 4.0
 """Gaussian widths in pixels: of the gradients, of the blur that is taken off, and of the local contrast."""
 LEAST_CONTRAST = 0.3

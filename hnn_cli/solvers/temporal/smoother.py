@@ -9,7 +9,7 @@ from hnn_cli.solvers.interpolate import local_share, zero_missing
 from hnn_cli.solvers.temporal.season import Season, in_other_years
 from hnn_cli.solvers.temporal.walk import Estimate, Series, Walk
 
-# Set on dates withheld from the ten series of docs/measurements.md.
+# Set on dates withheld from the ten series of docs/methods/measurements.md.
 SUDDEN = 4.5
 """A squared change of more than so many times the expected one raises the walk's rate there in proportion."""
 SEASON_DAYS = 20.0
@@ -141,7 +141,7 @@ def resample(
     return [result.reshape(*filled.shape[:3], len(asked)) for result in results]
 
 
-# Set on dates withheld from the development series that docs/screening.md names.
+# Set on dates withheld from the development series that docs/methods/screening.md names.
 CLOUD_POWER = 3
 """Reflectance weighs as the clear share around it to this power: clouds light and veil the land between."""
 SCREENED_POWER = 8

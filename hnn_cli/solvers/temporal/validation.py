@@ -8,7 +8,7 @@ from hnn_cli.solvers.interpolate import along_last_axis, zero_missing
 from hnn_cli.solvers.temporal.smoother import Smoother, Smoothing, date_weights
 from hnn_cli.solvers.temporal.walk import Series, Walk
 
-# Set on dates withheld from the ten series of docs/measurements.md.
+# Set on dates withheld from the ten series of docs/methods/measurements.md.
 OCTAVES = np.arange(-4.0, 9)
 """The candidate rates are 2 to these powers, for each usual step between dates."""
 PRIOR_OCTAVE, PRIOR_WIDTH = 3.0, 1.5

@@ -21,7 +21,7 @@ LINE_VARIANCE = 0.4
 """The ground's means along lines have at most this share of its variance within them.
 
 A direction in which neighbouring lines differ by more holds stripes. On the ten real cubes of
-docs/measurements.md, the roughest direction had up to 0.6 without such stripes, and from 5 with them.
+docs/methods/measurements.md, the roughest direction had up to 0.6 without such stripes, and from 5 with them.
 """
 GROUND_LINE = 10
 """A line that is off by so many times the usual energy, in most channels, may be a road or a panel."""
