@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from hnn_cli.solvers.screen.calibration import calibrate
-from hnn_cli.solvers.screen.cells import Cells
+from hnn_cli.solvers.screen.calibration import Cells, calibrate
 from training.fields import COLS, NIR, RED, ROWS, SIDE, WAVELENGTHS, Dice, blurred, ramp
 from training.land import Land, plain_land, simulate_land
 from training.sky import RELATIVE_WAVELENGTHS, Provider, Sky, clear_sky, cloudy_sky, plain_sky
@@ -24,7 +23,7 @@ BAND_SETS = {
     (2,): 0.015,
     (3,): 0.015,
 }
-"""The bands that a user may have, with their odds."""
+"""The sets of bands that a user may have, with their probabilities."""
 INDEX_ODDS, PLAIN_LAND_ODDS, UNNAMED_ODDS = 0.14, 0.07, 0.22
 MISSED_HAZE, MISSED_CLOUD = 1.0, 3.0
 """What it costs to leave the faintest haze, and what is added for plain cloud or shadow."""
@@ -34,15 +33,17 @@ ERASED_LAND, ERASED_CHANGE, ERASED_EVENT, ERASED_ON_A_CLOUDLESS_DATE = 0.4, 2.0,
 
 @dataclass(frozen=True)
 class Example:
+    """Holds one simulated series as the screen sees it, with its labels."""
+
     cells: Cells
     truth: np.ndarray
-    """(dates, 4, rows, cols), from 0 to 1: whether a cell is obscured; and cloud, shadow and snow in it."""
+    """The (dates, 4, rows, cols) labels from 0 to 1: obscured, cloud, shadow and snow."""
     cost: np.ndarray
-    """Of an error in each cell; 0 where it is not seen."""
+    """The (dates, rows, cols) cost of an error in each cell, which is 0 where it was not observed."""
 
 
 def simulate_example(*seed: int) -> Example | None:
-    """Returns None where the masks leave too few dates, as the screen then does not run."""
+    """Simulates a labelled series. Returns None if its masks leave too few dates for the screen."""
     dice = Dice(*seed)
     steps = dice.rng.geometric(dice.between(0.35, 1), dice.rng.integers(4, 15)) * dice.scale(3, 20)
     days = dice.between(0, 365) + np.cumsum(
@@ -77,6 +78,7 @@ def simulate_example(*seed: int) -> Example | None:
 
 
 def _weather(dice: Dice, land: Land, inside: np.ndarray, plain_odds: float) -> list[Sky]:
+    """Draws the sky of each date."""
     detail, cloudiness = dice.scale(1, 12), dice.between(0.1, 0.75) * dice.chance(0.94)
 
     def sky(image: np.ndarray) -> Sky:
@@ -109,7 +111,7 @@ def _costs(skies: list[Sky], land: Land, is_index: bool) -> tuple[np.ndarray, np
 
 
 def _sensed(dice: Dice, values: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """Adds what differs between clear dates: air, viewing angle, registration, sharpness and noise."""
+    """Adds what differs between clear dates: atmosphere, view angle, registration, sharpness and noise."""
     dates = len(days)
     if dice.chance(0.3):  # Top of atmosphere.
         winter = ((1 + np.cos(2 * np.pi * days / 365)) / 2) ** dice.between(1, 3)
@@ -147,7 +149,7 @@ def _sensed(dice: Dice, values: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 
 def _mask(dice: Dice, skies: list[Sky], land: Land) -> np.ndarray:
-    """Returns what is hidden as cloud or as a gap."""
+    """Returns the (dates, rows, cols) flags of what is masked as cloud or as a gap."""
     masked = np.zeros((len(skies), SIDE, SIDE), bool)
     if dice.chance(0.7):
         provider = Provider.draw(dice)
@@ -162,7 +164,7 @@ def _mask(dice: Dice, skies: list[Sky], land: Land) -> np.ndarray:
 
 
 def _footprint(dice: Dice) -> np.ndarray:
-    """Draws the cells that lie inside: all, or a small crop, or a field's outline."""
+    """Flags the cells inside the footprint, which is the whole scene, a small crop or an outline."""
     inside = np.ones((SIDE, SIDE), bool)
     if dice.chance(0.25):
         inside[int(dice.scale(10, SIDE)) :] = inside[:, int(dice.scale(10, SIDE)) :] = False

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 SIDE = 64
-"""Of a simulated scene, in the screen's cells."""
+"""The side of a simulated scene, in the screen's cells."""
 WAVELENGTHS = np.array([485, 560, 660, 845, 1610, 2200], np.float32)
 BLUE, GREEN, RED, NIR, SWIR1, SWIR2 = range(6)
 ROWS, COLS = np.indices((SIDE, SIDE), np.float32)
@@ -14,16 +14,18 @@ _FREQUENCIES = np.meshgrid(
 
 
 class Dice:
-    """A seeded source of the draws that the simulations need."""
+    """Draws the random numbers and images of one simulation, from a seed."""
 
     def __init__(self, *seed: int) -> None:
         self.rng = np.random.default_rng(seed)
         self._spectra = self.normal(2, 6, 2 * SIDE, SIDE + 1)
 
     def chance(self, probability: float) -> bool:
+        """Returns True with this probability."""
         return self.rng.random() < probability
 
     def between(self, low: float, high: float) -> float:
+        """Draws one number uniformly from a range."""
         return float(self.rng.uniform(low, high))
 
     def scale(self, low: float, high: float) -> float:
@@ -31,9 +33,11 @@ class Dice:
         return float(low * (high / low) ** self.rng.random())
 
     def normal(self, *shape: int) -> np.ndarray:
+        """Draws a float32 array of standard normal numbers."""
         return self.rng.standard_normal(shape, np.float32)
 
     def uniform(self, low: float, high: float, *shape: int) -> np.ndarray:
+        """Draws a float32 array uniformly from a range."""
         return low + (high - low) * self.rng.random(shape, np.float32)
 
     def field(self, size: float, slope: float = 1.7, stretch: float = 1.0, whole: bool = False) -> np.ndarray:
@@ -70,9 +74,10 @@ def blurred(image: np.ndarray, width: float) -> np.ndarray:
 
 
 def ramp(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Rises linearly from 0 at `low` to 1 at `high`."""
+    """Returns a weight that rises linearly from 0 at `low` to 1 at `high`."""
     return np.clip((values - low) / (high - low), 0, 1)
 
 
 def spectrum(*reflectances: float) -> np.ndarray:
+    """Returns the reflectances as a (bands, 1, 1) array."""
     return np.array(reflectances, np.float32)[:, None, None]

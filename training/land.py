@@ -25,17 +25,20 @@ FOAM = spectrum(0.55, 0.55, 0.53, 0.45, 0.15, 0.09)
 
 @dataclass
 class Land:
+    """Holds a simulated surface: its (dates, bands, rows, cols) reflectance, and what covers it."""
+
     values: np.ndarray
     canopy: np.ndarray
-    """(rows, cols): the share of the ground that trees or roofs hide."""
+    """The (rows, cols) share of the soil that trees or roofs hide."""
     height: np.ndarray
     water: np.ndarray
-    """(dates, rows, cols) shares, like the next two."""
+    """The (dates, rows, cols) share of water. The next two have the same shape."""
     snow: np.ndarray
     event: np.ndarray
     """Where something sudden and real happened. Erasing it costs more than erasing usual land."""
 
     def cover(self, date: int, share: np.ndarray, colour: np.ndarray) -> None:
+        """Mixes a colour into the (rows, cols) share of one date, and marks that as an event."""
         self.values[date] += share * (colour - self.values[date])
         self.event[date] = np.maximum(self.event[date], share)
 
@@ -128,23 +131,23 @@ def _parcels(dice: Dice, days: np.ndarray, rain: np.ndarray) -> tuple[np.ndarray
         + flowering[:, None] * (FLOWERS[:, 0] - leaves)
     )
     litter = straw * np.where(stubble, dice.uniform(1, 1.5, count), 1)[:, None]
-    ground = soil + dry[:, None] * (litter - soil)
-    ground *= np.exp(dice.scale(0.01, 0.12) * (kind == CROP) * dice.normal(dates, 1, count))
+    background = soil + dry[:, None] * (litter - soil)
+    background *= np.exp(dice.scale(0.01, 0.12) * (kind == CROP) * dice.normal(dates, 1, count))
     wet = rain[:, None] * np.where(is_wood, 0.4, dice.uniform(0.7, 1, dates, count)) * (1 - 0.3 * dry)
-    ground *= 1 - wet[:, None] * np.array([1, 1, 1, 0.92, 0.9, 1.05])[:, None]
+    background *= 1 - wet[:, None] * np.array([1, 1, 1, 0.92, 0.9, 1.05])[:, None]
 
     # A cell is a mixture of the parcels in its four quarters.
     parcels = _parcel_map(dice, dice.scale(2.5, 50))
     for _ in range(dice.rng.integers(4)):
         road = np.abs(dice.field(60, 3, whole=True) - dice.between(-1, 1)) < dice.between(0.01, 0.035)
         parcels[road] = count - 1
-    ground[..., -1], green[:, -1] = (SOIL[:, 0, 0] + 0.04) * dice.between(0.6, 1.8), 0.1
+    background[..., -1], green[:, -1] = (SOIL[:, 0, 0] + 0.04) * dice.between(0.6, 1.8), 0.1
 
     def mapped(table: np.ndarray) -> np.ndarray:
         table = np.float32(table / 4)
         return sum(table.take(parcels[row::2, col::2], -1) for row in (0, 1) for col in (0, 1))
 
-    cover, ground, leaves = mapped(green), mapped(ground), mapped(leaves)
+    cover, background, leaves = mapped(green), mapped(background), mapped(leaves)
     patchiness = dice.field(dice.scale(1, 12), 1.2) + 0.5 * _drifting(dice, dates, dice.scale(2, 20))
     cover = np.clip(cover + dice.scale(0.1, 0.9) * cover * (1.03 - cover) * patchiness, 0, 1)
     canopy = mapped(np.array([0, 0, dice.between(0.5, 0.9), dice.between(0.6, 0.95), 0, 0.4])[kind])
@@ -154,11 +157,11 @@ def _parcels(dice: Dice, days: np.ndarray, rain: np.ndarray) -> tuple[np.ndarray
         * (canopy > 0.3)
     )
     canopy, cover = canopy * (1 - gaps), cover * (1 - dice.between(0, 0.7) * gaps)
-    ground *= np.exp(dice.scale(0.02, 0.18) * dice.field(dice.scale(2, 30), 1.3) + 0.4 * gaps)
-    ground *= np.exp(dice.scale(0.005, 0.07) * _drifting(dice, dates, dice.scale(3, 40)))[:, None]
+    background *= np.exp(dice.scale(0.02, 0.18) * dice.field(dice.scale(2, 30), 1.3) + 0.4 * gaps)
+    background *= np.exp(dice.scale(0.005, 0.07) * _drifting(dice, dates, dice.scale(3, 40)))[:, None]
     roofs = mapped(kind == TOWN) * dice.between(0.2, 0.6)
-    ground *= np.exp(roofs * (dice.normal(SIDE, SIDE) + 0.3 * dice.normal(6, SIDE, SIDE)))
-    return np.float32(ground + cover[:, None] * (leaves - ground)), canopy
+    background *= np.exp(roofs * (dice.normal(SIDE, SIDE) + 0.3 * dice.normal(6, SIDE, SIDE)))
+    return np.float32(background + cover[:, None] * (leaves - background)), canopy
 
 
 def _drifting(dice: Dice, dates: int, size: float) -> np.ndarray:
@@ -178,6 +181,7 @@ def _sunlight(dice: Dice, days: np.ndarray, height: np.ndarray, canopy: np.ndarr
 
 
 def _water_colour(dice: Dice) -> np.ndarray:
+    """Draws the spectrum of water with some silt and algae."""
     shares = dice.rng.dirichlet([0.8, 0.6, 0.2])
     colour = shares[0] * CLEAR_WATER + shares[1] * MUDDY_WATER + shares[2] * ALGAE
     return np.float32(colour * dice.scale(0.6, 1.6) * np.exp(0.12 * dice.normal(6, 1, 1)))
@@ -212,6 +216,7 @@ def _water_body(dice: Dice, land: Land) -> None:
 
 
 def _flood(dice: Dice, land: Land) -> None:
+    """Floods the low land for one to three dates."""
     first, colour = dice.rng.integers(len(land.values)), _water_colour(dice)
     height = land.height if dice.chance(0.5) else dice.field(dice.scale(5, 40), dice.between(1.8, 3))
     share, opacity = dice.scale(0.04, 0.9), min(dice.between(0.75, 1.15), 1)
@@ -245,6 +250,7 @@ def _fire(dice: Dice, land: Land) -> None:
 
 
 def _snow_colour(dice: Dice) -> np.ndarray:
+    """Draws the spectrum of snow."""
     swir = dice.between(0.04, 0.18)
     colour = spectrum(
         1, dice.between(0.95, 1.03), dice.between(0.92, 1.05), dice.between(0.78, 1), swir, 0.9 * swir
@@ -258,7 +264,7 @@ def _snow(dice: Dice, land: Land, sun: np.ndarray) -> None:
     length = 1 if dice.chance(0.4) else dice.rng.integers(2, max(3, 2 * dates // 3))
     first = dice.rng.integers(dates - length + 1)
     visible = land.values[first, :NIR].mean(0)
-    # Where no trees are mapped, hedges and scrub show as the darker ground.
+    # Where no trees are mapped, hedges and scrub show as the darker land.
     dark, bright = np.quantile(visible, [dice.between(0, 0.2), dice.between(0.3, 0.7)])
     scrub = 1 - ramp(visible, dark, bright + 1e-3)
     hidden = np.maximum(land.canopy, scrub * dice.between(0, 0.8) * dice.chance(0.6))

@@ -16,7 +16,7 @@ VISIBLE_EVEN_HAZE = 0.042, 0.058
 
 @dataclass(frozen=True)
 class Sky:
-    """Its images are (rows, cols)."""
+    """Holds one date as seen from above, with what obscures it. Images are (rows, cols) unless stated."""
 
     seen: np.ndarray
     """The (bands, rows, cols) reflectance from above."""
@@ -29,6 +29,7 @@ class Sky:
 
 
 def clear_sky(land: np.ndarray) -> Sky:
+    """Returns the (bands, rows, cols) land under a cloud-free sky."""
     return Sky(land, *np.zeros((3, SIDE, SIDE), np.float32))
 
 
@@ -139,7 +140,7 @@ def _haze(dice: Dice, detail: float) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Provider:
-    """How well a product's mask works. It is drawn once for a series."""
+    """Describes how well a product's cloud mask works. It is drawn once for a series."""
 
     least_cloud: float
     finds_shadow: bool
@@ -149,10 +150,12 @@ class Provider:
 
     @classmethod
     def draw(cls, dice: Dice) -> "Provider":
+        """Draws a provider at random."""
         dilation, block = int(dice.rng.choice([0, 0, 0, 1, 2, 4])), int(dice.rng.choice([1, 1, 1, 1, 2, 8]))
         return cls(dice.scale(0.03, 0.3), dice.chance(0.7), dilation, block, dice.between(0, 0.4))
 
     def mask(self, dice: Dice, sky: Sky, snow: np.ndarray) -> np.ndarray:
+        """Returns the provider's (rows, cols) mask of one date, with its misses and false alarms."""
         doubt = np.exp(0.35 * dice.field(dice.scale(1, 10)))
         mask = sky.cloud * doubt > self.least_cloud * dice.scale(0.5, 2)
         if dice.chance(0.5):  # The thickest cloud passes for snow.

@@ -15,16 +15,16 @@ from torch.nn import functional
 
 from hnn_cli.solvers.backend import Backend, one_blas_thread
 from hnn_cli.solvers.screen import network
-from hnn_cli.solvers.screen.cells import block_sums
+from hnn_cli.solvers.screen.calibration import block_sums
 from hnn_cli.solvers.screen.classify import first_pass
-from hnn_cli.solvers.screen.features import Features, first_trust, trust_of
+from hnn_cli.solvers.screen.network import Features, first_trust, trust_of
 from training.examples import simulate_example
 
 SERIES = {"first": 10_000, "second": 12_000}
 DATES_OF_A_SERIES = {"first": 8, "second": 4}
 STEPS = {"first": 24_000, "second": 36_000}
 TASK_WEIGHTS = 1.0, 0.15, 0.15, 0.1
-"""Naming the cause only helps the learning. Those three outputs are not kept."""
+"""The loss weights of the verdict, and of cloud, shadow and snow. The last three only help the training."""
 BATCH = 16
 ADAM_RATE, MUON_RATE, MOMENTUM, WEIGHT_DECAY, WARM_UP = 3e-3, 0.012, 0.95, 0.03, 100
 
@@ -34,7 +34,7 @@ Image = tuple[np.ndarray, ...]
 
 
 class Model(torch.nn.ModuleDict):
-    """The network's operations in PyTorch, for a batch of dates."""
+    """Runs the operations of `network.forward` in PyTorch, for a batch of dates."""
 
     def __init__(self) -> None:
         inputs, _, side = network.LAYERS["odds"]
@@ -44,22 +44,28 @@ class Model(torch.nn.ModuleDict):
             torch.nn.init.kaiming_uniform_(layer.weight, a=3 if name == "odds" else 1)
 
     def convolve(self, layer: str, images: torch.Tensor) -> torch.Tensor:
+        """Applies a layer's kernels and bias, with the border repeated."""
         is_wide = network.LAYERS[layer][2] > 1
         return self[layer](functional.pad(images, [1] * 4, "replicate") if is_wide else images)
 
     def halve(self, images: torch.Tensor) -> torch.Tensor:
+        """Averages blocks of 2 × 2 cells."""
         return functional.avg_pool2d(images, 2)
 
     def join(self, images: torch.Tensor, coarse: torch.Tensor) -> torch.Tensor:
+        """Adds images from the halved grid, and rectifies the sum."""
         return self.rectify(images + functional.interpolate(coarse, scale_factor=2))
 
     def rectify(self, images: torch.Tensor) -> torch.Tensor:
+        """Sets negative values to 0, in place."""
         return images.relu_()
 
     def by_cell(self, function: Callable[[torch.Tensor], torch.Tensor], images: torch.Tensor) -> torch.Tensor:
+        """Applies a function that treats each cell alone."""
         return function(images)
 
     def weights(self) -> Weights:
+        """Returns the float16 weights that `network.Network` takes, without the auxiliary outputs."""
         joined = {
             name: torch.column_stack([layer.weight.flatten(1), layer.bias]) for name, layer in self.items()
         }
@@ -68,23 +74,21 @@ class Model(torch.nn.ModuleDict):
 
 
 def images_of(seed: int, first: Weights | None) -> list[Image]:
-    """Simulates a series, and returns some dates for the first pass, or for the one after `first`."""
+    """Simulates a series, and returns some of its dates: for the second pass if `first` is given."""
     name = network.PASSES[first is not None]
     if (example := simulate_example(first is not None, seed)) is None:
         return []
     cells, cost, truth = example.cells, example.cost[:, None], example.truth
     if first is None:
         cells, cost = cells.coarser(), block_sums(cost) / 4
-        truth, trust = (
-            block_sums(truth * example.cost[:, None]) / np.maximum(4 * cost, 1e-6),
-            first_trust(cells),
-        )
+        truth = block_sums(truth * example.cost[:, None]) / np.maximum(4 * cost, 1e-6)
+        trust = first_trust(cells)
     else:
         trust = trust_of(first_pass(cells, network.Network(first), Backend()), cells.seen)
     features, dates = Features(cells, trust, Backend()), np.flatnonzero(cost.any((1, 2, 3)))
     # Dates that are neither cloudy nor eventful teach the least.
-    is_telling = truth[dates, 0].any((1, 2)) | (cost[dates].max((1, 2, 3)) > 5)
-    rng, odds = np.random.default_rng(seed), 1.0 + is_telling
+    is_informative = truth[dates, 0].any((1, 2)) | (cost[dates].max((1, 2, 3)) > 5)
+    rng, odds = np.random.default_rng(seed), 1.0 + is_informative
     images = [
         (*features.of(date), cells.traits[:, None, None], np.concatenate([truth[date], cost[date]]))
         for date in rng.choice(dates, min(len(dates), DATES_OF_A_SERIES[name]), False, odds / odds.sum())
@@ -118,7 +122,7 @@ def _muon_step(kernel: torch.Tensor, momentum: torch.Tensor, rate: float) -> Non
 
 
 def fit(images: list[Image], steps: int) -> Weights:
-    """Minimises the cross-entropy, weighted by the cost of each error."""
+    """Trains one network on the cross-entropy, weighted by the cost of each error."""
     torch.manual_seed(0)
     model, losses = Model().to(memory_format=torch.channels_last), []
     kernels = [layer.weight for name, layer in model.items() if name != "odds"]
@@ -151,6 +155,7 @@ def _on_one_thread(seed: int, first: Weights | None) -> list[Image]:
 @click.option("--effort", default=1.0, help="The share of the usual series and steps.")
 @click.option("--output", default=Path(network.__file__).with_name(network.WEIGHTS_FILE), type=Path)
 def main(effort: float, output: Path) -> None:
+    """Trains the networks of both passes, and saves their weights."""
     torch.set_flush_denormal(True)
     trained: dict[str, Weights] = {}
     for name in network.PASSES:

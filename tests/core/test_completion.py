@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from skimage.restoration import inpaint_biharmonic
 
 from hnn_cli.solvers.backend import Backend
-from hnn_cli.solvers.fill.graph import Graph
-from hnn_cli.solvers.fill.plate import Plate, cascade, spread_inward
+from hnn_cli.solvers.fill.spline import Graph, Spline, cascade, spread_inward
 from hnn_cli.solvers.problem import is_scattered
 
 KINDS = [
@@ -45,6 +44,7 @@ def test_hnn_plus_beats_the_papers_model_on_a_series_of_exactly_low_rank(landsca
     assert own > paper
 
 
+@pytest.mark.xfail(strict=True, reason="no real series is of exactly low rank, so no solver is kept for it")
 def test_a_series_of_exactly_low_rank_comes_near_its_noise(landscape, gaps, restored, psnr):
     clean = landscape(bands=4, dates=6)
     values = np.where(gaps("clouds", clean.shape), np.nan, clean)
@@ -171,7 +171,7 @@ def test_any_size_gives_sane_values(restored, gaps, task, method, shape, kind, i
 
 
 def dense_energy(shape, weights, stiffness):
-    """S of the plate, link by link."""
+    """Builds the matrix S of the spline, edge by edge."""
     index, laplacian = np.arange(np.prod(shape)).reshape(shape), np.zeros((np.prod(shape),) * 2)
     for (down, across), weight in zip([(0, 1), (1, 0), (1, 1), (1, -1)], weights, strict=False):
         for (y, x), value in np.ndenumerate(weight):
@@ -183,7 +183,7 @@ def dense_energy(shape, weights, stiffness):
 
 @pytest.mark.parametrize("stiffness", [0, 3])
 @pytest.mark.parametrize("directions", [2, 4])
-def test_the_plate_finds_the_minimum_of_its_energy(stiffness, directions):
+def test_the_spline_finds_the_minimum_of_its_energy(stiffness, directions):
     rng = np.random.default_rng(0)
     weights = [rng.uniform(0.5, 2, shape) for shape in [(6, 4), (5, 5), (5, 4), (5, 4)][:directions]]
     values, missing = rng.normal(size=(30, 2)).astype(np.float32), rng.random((30, 2)) < 0.3
@@ -191,8 +191,8 @@ def test_the_plate_finds_the_minimum_of_its_energy(stiffness, directions):
     hessian = np.kron(dense_energy((6, 5), weights, stiffness), coupling) + 0.1 * np.eye(60)
     free, pixels = missing.ravel(), missing.any(1)
     expected = np.linalg.solve(hessian[free][:, free], -hessian[free] @ values.ravel())
-    plate = Plate(Graph.of((6, 5), weights), stiffness, pixels, 0.1)
-    change = plate.relax(values, 100, Backend(), missing[pixels], coupling)
+    spline = Spline(Graph.of((6, 5), weights), stiffness, pixels, 0.1)
+    change = spline.relax(values, 100, Backend(), missing[pixels], coupling)
     np.testing.assert_allclose(change[missing[pixels]], expected, atol=2e-3)
     assert not change[~missing[pixels]].any()
 

@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage
 
 import hnn_cli
-from hnn_cli.solvers.fill import stacking
-from hnn_cli.solvers.fill.kriging import krige
-from hnn_cli.solvers.fill.variogram import fit_covariance
+from hnn_cli.solvers.fill import completion
+from hnn_cli.solvers.fill.kriging import fit_covariance, krige
 
 
 def temperature(rows, cols, dates, seed=0):
@@ -44,7 +43,7 @@ def test_a_smooth_field_is_filled_as_well_as_by_kriging(dates, gaps, monkeypatch
     cube = np.where(missing, np.float32("nan"), truth)
     fill = hnn_cli.decloud if dates > 1 else hnn_cli.inpaint
     found, kriged = fill(cube, fill_outside=True), krige(cube[:, :, 0], np.arange(dates), 1)[:, :, None]
-    monkeypatch.setattr(stacking, "LEAST_SHARE", np.inf)
+    monkeypatch.setattr(completion, "TUNING", completion.Tuning(least_kriging_share=np.inf))
     blend, alone, general = (
         rmse(e[missing], truth[missing]) for e in (found, kriged, fill(cube, fill_outside=True))
     )

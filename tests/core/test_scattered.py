@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hnn_cli.solvers.backend import Backend
-from hnn_cli.solvers.fill import annealing, scattered
+from hnn_cli.solvers.fill import admm, propagation
 
 
 @given(st.integers(0, 2**16), st.integers(1, 12), st.floats(0.1, 0.9))
@@ -15,7 +15,7 @@ def test_pixels_are_conditioned_as_a_dense_inverse_would(seed, channels, share):
     cube = rng.normal(size=(5, 4, channels)).astype(np.float32)
     missing = rng.random(cube.shape) < share
     missing[0, 0] = False
-    state = scattered._Propagation(cube, missing, Backend())
+    state = propagation._Propagation(cube, missing, Backend())
     information = state.condition_pixels()
 
     covariance = state.shared_covariance() + np.diag(state.noise)
@@ -37,10 +37,10 @@ def test_following_the_leading_components_is_as_good_as_taking_all(monkeypatch, 
 
     def error():
         cube = np.where(missing, np.float32(0), clean)
-        list(annealing.fill(cube, missing, Backend()))
+        list(admm.fill(cube, missing, Backend()))
         return np.std((cube - clean)[missing])
 
     exact = error()
-    monkeypatch.setattr(annealing, "MOST_EXACT_CHANNELS", 0)
-    monkeypatch.setattr(annealing, "TRACKED_COMPONENTS", 16)
+    monkeypatch.setattr(admm, "MOST_EXACT_CHANNELS", 0)
+    monkeypatch.setattr(admm, "TRACKED_COMPONENTS", 16)
     assert error() < 1.1 * exact < 0.15

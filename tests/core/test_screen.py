@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from hnn_cli.solvers import screen
 from hnn_cli.solvers.backend import Backend
-from hnn_cli.solvers.screen import network, weather
+from hnn_cli.solvers.screen import classify, network
 
 FOREST, SOIL = np.array([0.02, 0.05, 0.03, 0.4]), np.array([0.08, 0.12, 0.16, 0.28])
 WAVELENGTHS = np.array([490.0, 560, 665, 840])
@@ -170,9 +170,9 @@ def test_a_hazy_date_is_dropped_whole():
 def test_a_veil_is_thin_and_blue_unlike_even_snow_or_an_offset():
     added = np.broadcast_to(np.float32([0.7, 0.5, 0.35, 0.35])[:, None, None], (4, 32, 32))
     seen = np.ones((32, 32), np.float32)
-    assert not weather.veil_odds(added, seen).any() and weather.veil_odds(added / 10, seen).all()
+    assert not classify.veil_odds(added, seen).any() and classify.veil_odds(added / 10, seen).all()
     offset_on_ripening_crops = added * 0 + np.float32([0.09, 0.1, 0.04, 0.04])[:, None, None]
-    assert not weather.veil_odds(offset_on_ripening_crops, seen).any()
+    assert not classify.veil_odds(offset_on_ripening_crops, seen).any()
 
 
 def test_an_exact_mask_is_not_grown():

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import hnn_cli
 from hnn_cli import HnnWarning
+from hnn_cli.solvers.temporal.estimators import RandomWalk, Series
 from hnn_cli.solvers.temporal.smoother import entry_weights
-from hnn_cli.solvers.temporal.walk import Series, Walk
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is a step in level")
 
@@ -56,7 +56,7 @@ def kriged(days, values, weights, rate, asked):
 def test_the_two_filters_equal_dense_kriging(seed, rate):
     rng = np.random.default_rng(seed)
     days, values, weights = np.sort(rng.uniform(0, 90, 7)), rng.normal(size=7), rng.uniform(0.05, 1, 7)
-    walk = Walk(Series(days, np.float32(values)[:, None, None], np.float32(weights)[:, None]), rate)
+    walk = RandomWalk(Series(days, np.float32(values)[:, None, None], np.float32(weights)[:, None]), rate)
     asked = np.array([-9, days[2], 41.5, 120])
     found, left_out = (np.column_stack([m.ravel(), v.ravel()]) for m, v in (walk.at(asked), walk.left_out()))
     expected = [kriged(days, values, weights, rate, day) for day in asked]

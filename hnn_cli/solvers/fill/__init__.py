@@ -1,1 +1,1 @@
-"""The solvers of hnn-plus that fill gaps and clouds."""
+"""The solvers of hnn-plus that fill gaps and clouds. `completion.plan` chooses among them."""

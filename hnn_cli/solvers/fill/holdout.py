@@ -1,4 +1,4 @@
-"""Chooses the observed entries that a trial hides: the real gaps, moved elsewhere."""
+"""Chooses observed entries to hide for hold-out validation, by shifting the real gaps elsewhere."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ import numpy as np
 from hnn_cli.solvers.problem import equal_masks, is_scattered
 
 HIDDEN_SHARE = 0.1
-"""Of the observed entries. More would make the trial's problem harder than the real one."""
+"""The share of the observed entries that is hidden. More would make the trial harder than the real fill."""
 MOST_COPIES = 32
 MOST_DRAWS = 12
 ENTRIES_FOR_DRAWS = 7_000_000
@@ -22,13 +22,10 @@ def _thinned(hidden: np.ndarray, wanted: int, cell: int, rng: np.random.Generato
 
 
 def _choose(observed: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """What to hide, for (rows, cols, channels) masks.
-
-    Every channel takes the same shifts, so that gaps which the channels share stay shared.
-    """
+    """Flags the entries to hide. All channels get the same shifts, so that shared gaps stay shared."""
     rows, cols = observed.shape[:2]
     shifts = (rng.uniform(0.1, 0.9, (MOST_COPIES, 2)) * (rows, cols)).astype(int)
-    hidden = np.zeros_like(observed)
+    hidden, cell = np.zeros_like(observed), int(np.clip(min(rows, cols) // 6, 1, 48))
     for group in equal_masks(np.concatenate([observed, gaps])):
         seen, real = observed[..., group[0]], gaps[..., group[0]]
         wanted = int(np.ceil(HIDDEN_SHARE * seen.sum()))
@@ -40,21 +37,20 @@ def _choose(observed: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) ->
             if moved.sum() >= wanted / 2:
                 break
         if moved.sum() > wanted:
-            cell = (
-                1 if is_scattered(real[..., None], real | seen) else int(np.clip(min(rows, cols) // 6, 1, 48))
-            )
-            moved = _thinned(moved, wanted, cell, rng)
+            moved = _thinned(moved, wanted, 1 if is_scattered(real[..., None], real | seen) else cell, rng)
         if moved.sum() < seen.sum():
             hidden[..., group] = moved[..., None]
     return hidden
 
 
 def draws(observed: np.ndarray, gaps: np.ndarray, seed: int) -> Iterator[np.ndarray]:
-    """The entries to hide in each trial. A small scene holds few clouds' worth of ground, so it gets more."""
-    rng = np.random.default_rng(seed)
-    repeats = (
-        1 if is_scattered(gaps, np.asarray((observed | gaps).any(2))) else ENTRIES_FOR_DRAWS // gaps.size
-    )
+    """Yields the (rows, cols, channels) flags of the entries to hide in each trial.
+
+    `observed` and `gaps` are flags of that shape too. A small scene has room for few clouds, so it gets
+    more trials.
+    """
+    rng, inside = np.random.default_rng(seed), np.asarray((observed | gaps).any(2))
+    repeats = 1 if is_scattered(gaps, inside) else ENTRIES_FOR_DRAWS // gaps.size
     for _ in range(min(max(repeats, 1), MOST_DRAWS)):
         if (hidden := _choose(observed, gaps, rng)).any():
             yield hidden

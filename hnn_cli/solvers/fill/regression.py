@@ -1,133 +1,248 @@
-"""Refills one date from the others: a robust ridge regression, and its misfit spread inward.
-
-The ridge is Hoerl and Kennard's (1970), and the reweighting follows Huber (1981).
-"""
+"""Predicts the gap of one date from other dates, by robust ridge regression."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from hnn_cli.solvers.backend import Array, Backend
-from hnn_cli.solvers.fill.graph import EDGE_POWER, Graph
-from hnn_cli.solvers.fill.plate import spread_inward
-from hnn_cli.solvers.fill.steering import sharpness
-from hnn_cli.solvers.interpolate import doubled, halved
+from hnn_cli.solvers.fill.spline import Graph, sharpness, spread_inward
+from hnn_cli.solvers.interpolate import doubled, halved, local_share
 from hnn_cli.solvers.linalg import matrix_power, principal_axes, steadied
 from hnn_cli.solvers.problem import put_rows, sample_links
 
-# All tuned on three clear series under real cloud masks, and under simulated rims and haze.
+
+@dataclass(frozen=True)
+class Tuning:
+    """The tuned numbers of the regression.
+
+    They were set on three clear series under real cloud masks, and under simulated cloud rims and haze. The
+    last four were set on the development series that docs/screening.md names.
+    """
+
+    slope: float = 1.2
+    """The typical slope of a random sigmoid along the principal components."""
+    slope_in_space: float = 0.8
+    """Its typical slope across the whole image, and its typical offset."""
+    sigmoid_scale: float = 1.2
+    """The scale of the sigmoids against the other features, under the ridge penalty."""
+    whitening: float = 0.15
+    """The sigmoids see each component divided by its variance to this power, so that weak ones count."""
+    level_weight: float = 0.02
+    """The weight of pixel values in the fit, against gradients, which haze and shadow hardly change."""
+    edge_power: float = 0.7
+    """This power softens the graph's weights where they guide a fit or a residual, and not an image."""
+    ridge: float = 0.007
+    """The ridge penalty, as a share of the predictors' mean variance."""
+    least_scale: float = 0.05
+    """The floor on that variance."""
+    edges_per_feature: int = 30
+    """The penalty doubles when each feature has only so many sampled edges."""
+    little_clear: float = 0.15
+    """Below this clear share of the date, the penalty grows quickly."""
+    barely_clear: float = 0.01
+    """At this clear share, the intercept is halved."""
+    close_fit: float = 0.025
+    """If the fit leaves less than this share of the variance, the penalty falls in proportion."""
+    least_ridge: float = 0.01
+    """It falls at most to this share."""
+    outlier: float = 20.0
+    """A sample whose squared residual is so many times the median counts half."""
+    least_trust: float = 0.05
+    """This is added to a pixel's observed share of predictors, so that every sample has some weight."""
+    border_trust: float = 0.7
+    """The weight of the two pixels next to a cloud."""
+    familiar_components: int = 6
+    """So many components decide whether a pixel's land cover occurs in the clear part."""
+    unfamiliar: float = 5.0
+    """The predicted change is halved where a pixel is so much rarer in the clear part than in the scene."""
+    stiffness: float = 4.0
+    """The stiffness of the spline that spreads the residual inward."""
+    spline_ridge: float = 0.002
+    """How strongly that spline is drawn toward 0. It grows as the clear share falls."""
+    white_sharpness: tuple[float, float] = 2.45, 2.85
+    """Over this range of `sharpness`, a residual turns from texture into noise, such as radar speckle."""
+    half_reliability: float = 0.15
+    """A pixel counts half where the screen found cloud in this share of the unmasked pixels around it."""
+    least_reliability: float = 0.02
+    """The floor on a pixel's reliability."""
+    gradient_reliability: float = 0.5
+    """Haze spoils values more than gradients, so gradients and the penalty use reliability to this power."""
+    unreliable_level: float = 0.12
+    """A wholly unreliable date keeps half of its intercept if its reliable clear share is this."""
+
+
+TUNING = Tuning()
+
+# Limits on cost
 COMPONENTS = 12
 SIGMOIDS = 128
-SLOPE, SLOPE_IN_PLACE, SIGMOID_SCALE = 1.2, 0.8, 1.2
-WHITENING = 0.15
-"""A slight whitening gives the weak components a say in the sigmoids."""
-MOST_LINKS = 8000
-LEVEL_WEIGHT = 0.02
-"""The rest of the fit is on steps between neighbours, which haze and shadow hardly change."""
-RIDGE, LEAST_SCALE = 0.007, 0.05
-LINKS_A_FEATURE = 30
-LITTLE_CLEAR, BARELY_CLEAR = 0.15, 0.01
-"""Below the first clear share the ridge stiffens fast. Below the second, even the level is doubted."""
-CLOSE_FIT, LEAST_RIDGE = 0.025, 0.01
-"""Where the other dates leave less than this share unexplained, the ridge eases in proportion."""
-OUTLIER = 20.0
-"""A sample whose squared misfit is so many times the median counts half."""
-LEAST_TRUST, RIM_TRUST = 0.05, 0.7
-FAMILIAR_COMPONENTS, UNFAMILIAR = 6, 5.0
-STIFFNESS = 4.0
-PULL = 0.002
-"""Pulls the spread misfit toward 0, far from clear ground, and more so the less of it there is."""
-WHITE_SHARPNESS = 2.45, 2.85
-"""Over this range a misfit turns from texture into noise, such as the speckle of radar."""
+MOST_EDGES = MOST_LINKS = 8000
 FEW_PIXELS = 3001
-"""Enough for a covariance. A prime, so that a stride does not follow the columns."""
-
-# Set on the development series that docs/screening.md names.
-DOUBT_IN_PATTERN = 0.5
-"""Haze spoils a pixel's level more than its pattern, so steps and the ridge take its weight to this power."""
-DOUBTED_LEVEL = 0.12
-"""A wholly doubted date gives half of its level to the fill if this share of it can still be believed."""
+"""So many pixels are enough for a covariance. It is a prime, so that a stride does not follow the columns."""
 
 
 @dataclass(frozen=True)
 class Predictors:
+    """Holds the other dates, from which one date is predicted."""
+
     values: np.ndarray
-    """(pixels, channels) of the dates around, without gaps."""
+    """The (pixels, channels) values of the dates around the target, with their gaps filled."""
     used: np.ndarray
-    """Whether each channel may predict."""
+    """The (channels,) flags of those that may predict."""
     in_time: np.ndarray
-    """(channels, bands): the interpolation in time. The regression predicts the change from it."""
+    """The (channels, bands) weights of a linear interpolation in time to the target's day."""
     observed: np.ndarray
-    """For each pixel, the share of the used dates that is observed."""
+    """The (pixels,) share of the used dates on which each pixel was observed."""
+
+
+def refill(
+    target: np.ndarray,
+    gap: np.ndarray,
+    reliability: np.ndarray,
+    predictors: Predictors,
+    graphs: list[Graph],
+    backend: Backend,
+) -> np.ndarray:
+    """Returns the (pixels of the gap, bands) estimate of one date.
+
+    With t the linear interpolation in time and φ the features of the other dates, the model of a pixel is
+
+        y = t + φB + b + r.
+
+    B comes from ridge regression (Hoerl and Kennard 1970) on the clear pixels, reweighted once against
+    outliers (after Huber 1981, but with Cauchy weights). Unlike the usual fit, ours is mostly on the
+    differences between neighbouring pixels, and φB + b fades out on land cover that the clear part lacks.
+    The residual r is known around the gap, and a thin-plate spline carries it inward, so no seam shows.
+
+    Args:
+        target: The (pixels, bands) values of the date, with the pixels in row-major order.
+        gap: (pixels,) flags of the pixels to estimate.
+        reliability: (pixels,) weights of the target's values, from 0 to 1.
+        predictors: The other dates.
+        graphs: The `cascade` of a graph whose edges are weak across the scene's contours.
+        backend: Where the arithmetic runs.
+    """
+    graph, share = graphs[0], np.count_nonzero(~gap) / np.count_nonzero(~gap | (predictors.observed > 0))
+    features, near_gap = _Features(predictors, graph.shape, backend), graph.grown(graph.grown(gap))
+    start, end = edges = sample_links(~gap.reshape(graph.shape), MOST_EDGES)
+
+    def trust(pixels: np.ndarray) -> np.ndarray:
+        observed = predictors.observed[pixels] + TUNING.least_trust
+        return observed**2 * np.where(near_gap[pixels], TUNING.border_trust, 1)
+
+    strength = graph.weights(start)[np.arange(len(start)), 2 * (end - start > 1)]
+    at_starts = reliability[start]
+    by_gradient = np.minimum(trust(start), trust(end)) * strength**TUNING.edge_power
+    weights = trust(start) * at_starts, by_gradient * at_starts**TUNING.gradient_reliability
+    mean_reliability = float(at_starts.mean())
+    effective_share = share * mean_reliability**TUNING.gradient_reliability
+    coefficients, intercept = _fit(features, target, edges, weights, effective_share)
+    reliable_share = share * mean_reliability
+    intercept *= reliable_share / (reliable_share + TUNING.unreliable_level * (1 - mean_reliability))
+
+    needed = np.flatnonzero(near_gap)
+    matrices = *np.split(coefficients, [len(predictors.used), -SIGMOIDS]), predictors.in_time
+    of_values, of_gradients, of_sigmoids, in_time = (backend.put(matrix, np.float32) for matrix in matrices)
+    predicted, change = np.empty((2, len(needed), target.shape[1]), np.float32)
+    for run in backend.spans(len(needed), len(coefficients) // 2):
+        values, gradients, sigmoids = features.at(needed[run])
+        predicted[run] = backend.get(values @ in_time)
+        change[run] = backend.get(values @ of_values + gradients @ of_gradients + sigmoids @ of_sigmoids)
+    predicted += (change + intercept.astype(np.float32)) * _familiarity(features.components, start, needed)
+    del features, change
+
+    inside, residual = gap[needed], np.zeros_like(target)
+    put_rows(residual, needed[~inside], target.take(needed[~inside], 0) - predicted.compress(~inside, 0))
+    image, border = residual.reshape(*graph.shape, -1), (near_gap & ~gap).reshape(graph.shape)
+    _remove_white_noise(image, border)
+    ridge = TUNING.spline_ridge * (2 + 1 / reliable_share) / 3
+    spread_inward(image, border, gap.reshape(graph.shape), graphs, TUNING.stiffness, ridge, backend)
+    return predicted.compress(inside, 0) + residual.compress(gap, 0)
+
+
+def pixel_reliability(screened: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Returns a (pixels,) weight from 0 to 1, which is low near the clouds that the screen found.
+
+    Land between clouds is lit by their sides and veiled by their haze, too faintly to be replaced. A fill
+    fitted to it would spread that tint over the whole date. Both arguments are (rows, cols) flags.
+    """
+
+    def weight(share: np.ndarray) -> np.ndarray:
+        return np.maximum(1 / (1 + (share / TUNING.half_reliability) ** 2), TUNING.least_reliability)
+
+    return local_share(screened, screened | ~gap, weight).ravel()
+
+
+def thinned(array: np.ndarray) -> np.ndarray:
+    """Returns at most `FEW_PIXELS` evenly spaced rows of an array."""
+    return array[:: 1 + len(array) // FEW_PIXELS]
 
 
 class _Features:
-    """Of each pixel on the other dates: its values, their steps to its neighbours, and random hard sigmoids.
+    """Describes each pixel by its values on the other dates, their gradients, and random hard sigmoids.
 
-    The steps absorb small shifts and differences in blur. The sigmoids let each kind of ground, and each
-    part of the scene, change in its own way.
+    The gradients absorb small shifts and differences in blur. The sigmoids let each kind of land cover, and
+    each part of the scene, change in its own way.
     """
 
     def __init__(self, predictors: Predictors, shape: tuple[int, int], backend: Backend) -> None:
-        self.backend, self.shape, self._values = backend, shape, predictors.values
-        few = self._values[:: 1 + len(self._values) // FEW_PIXELS][:, predictors.used]
+        self.backend, self.shape, self.predictors = backend, shape, predictors
+        few = thinned(predictors.values)[:, predictors.used]
         mean = few.mean(0)
         variances, axes = principal_axes(Backend().moments(few - mean))
         spread = float(np.sqrt(variances.mean()))
         variances, axes = variances[:COMPONENTS] / spread**2 + 1e-10, axes[:, :COMPONENTS] / spread
         projection = np.zeros((len(predictors.used), len(variances)), np.float32)
         projection[predictors.used] = axes
-        self.components = self._values @ projection
+        self.components = predictors.values @ projection
         rng = np.random.default_rng(0)
-        slopes = rng.standard_normal((len(variances), SIGMOIDS)) * variances[:, None] ** -WHITENING
-        slopes *= SLOPE / np.sqrt((variances ** (1 - 2 * WHITENING)).sum())
-        by_place_and_constant = rng.standard_normal((3, SIGMOIDS)) * SLOPE_IN_PLACE
-        by_place_and_constant[2] -= mean @ axes @ slopes
-        self._slopes = backend.put(np.vstack([slopes, by_place_and_constant]), np.float32)
-        scales = predictors.used / spread, np.ones(4 * len(variances)), np.full(SIGMOIDS, SIGMOID_SCALE)
-        self.scales = np.concatenate(scales)
-        """What brings the features to the common scale of the ridge."""
+        slopes = rng.standard_normal((len(variances), SIGMOIDS)) * variances[:, None] ** -TUNING.whitening
+        slopes *= TUNING.slope / np.sqrt((variances ** (1 - 2 * TUNING.whitening)).sum())
+        in_space = rng.standard_normal((3, SIGMOIDS)) * TUNING.slope_in_space
+        in_space[2] -= mean @ axes @ slopes  # The rows are for y, x and the offset.
+        self._slopes = backend.put(np.vstack([slopes, in_space]), np.float32)
+        of_sigmoids = np.full(SIGMOIDS, TUNING.sigmoid_scale)
+        self.scales = np.concatenate([predictors.used / spread, np.ones(4 * len(variances)), of_sigmoids])
+        """The factors that bring the features to one scale, so that one penalty suits them all."""
 
     def at(self, pixels: np.ndarray) -> list[Array]:
+        """Returns the values, the gradients and the sigmoids of these pixels, each as (pixels, features)."""
         put, (rows, cols) = self.backend.put, self.shape
         y, x = np.divmod(pixels, cols)
         own = self.components.take(pixels, 0)
-        beside = (
-            pixels + (x < cols - 1),
-            pixels - (x > 0),
-            pixels + cols * (y < rows - 1),
-            pixels - cols * (y > 0),
-        )
-        steps = self.components.take(np.stack(beside, 1), 0).reshape(len(pixels), -1)
-        steps -= np.tile(own, 4)
+        beside = pixels + (x < cols - 1), pixels - (x > 0)
+        below_and_above = pixels + cols * (y < rows - 1), pixels - cols * (y > 0)
+        gradients = self.components.take(np.stack(beside + below_and_above, 1), 0).reshape(len(pixels), -1)
+        gradients -= np.tile(own, 4)
         inputs = np.ones((len(pixels), own.shape[1] + 3), np.float32)
         inputs[:, :-3], inputs[:, -3], inputs[:, -2] = own, y / rows - 0.5, x / cols - 0.5
         sigmoids = put(inputs) @ self._slopes
-        return [put(self._values[pixels]), put(steps), self.backend.xp.clip(sigmoids, -1, 1, out=sigmoids)]
+        values = put(self.predictors.values[pixels])
+        return [values, put(gradients), self.backend.xp.clip(sigmoids, -1, 1, out=sigmoids)]
 
 
 def _ridge_solution(gram: np.ndarray, size: int, ridge: float, scale: float) -> np.ndarray:
-    """The coefficients, from the moments of `size` features of about this `scale`, and of the targets."""
+    """Returns the coefficients, given the joint Gram matrix of `size` features and of the targets."""
 
     def solution(share: float) -> np.ndarray:
         return np.linalg.solve(gram[:size, :size] + share * ridge * scale * np.eye(size), gram[:size, size:])
 
     coefficients = solution(1)
     errors = np.vstack([-coefficients, np.eye(len(gram) - size)])
-    closeness = float((errors * (gram @ errors)).sum(0).mean()) / (CLOSE_FIT * scale)
-    return coefficients if closeness >= 1 else solution(max(closeness, LEAST_RIDGE))
+    closeness = float((errors * (gram @ errors)).sum(0).mean()) / (TUNING.close_fit * scale)
+    return coefficients if closeness >= 1 else solution(max(closeness, TUNING.least_ridge))
 
 
 def _fit(
     features: _Features,
     target: np.ndarray,
-    predictors: Predictors,
-    links: tuple[np.ndarray, np.ndarray],
+    edges: tuple[np.ndarray, np.ndarray],
     weights: tuple[np.ndarray, np.ndarray],
     share: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and the intercept. `weights` are of the links' starts and of their steps."""
-    backend, size, in_time = features.backend, len(features.scales), features.backend.put(predictors.in_time)
+    """Returns the coefficients and the intercept. `weights` are for the starts and the gradients of edges."""
+    backend, size, predictors = features.backend, len(features.scales), features.predictors
+    in_time = backend.put(predictors.in_time)
     scales = np.concatenate([features.scales, np.ones(target.shape[1])])
 
     def table(pixels: np.ndarray) -> Array:
@@ -138,102 +253,49 @@ def _fit(
         samples = samples * backend.put(np.sqrt(weights / (weights.sum() + 1e-20))[:, None], np.float32)
         return backend.get(samples.T @ samples) * np.outer(scales, scales)
 
-    levels, steps = map(table, links)
-    steps -= levels
-    levels, by_level, by_step = levels[::2], weights[0][::2], weights[1]
-    # A date that is barely seen stays close to the interpolation in time.
-    ridge = RIDGE * (1 + LINKS_A_FEATURE * size / (len(by_step) + 1) + (LITTLE_CLEAR / share) ** 3)
+    levels, gradients = map(table, edges)
+    gradients -= levels
+    levels, by_level, by_gradient = levels[::2], weights[0][::2], weights[1]
+    # A date that is barely observed stays close to the interpolation in time.
+    few_samples = TUNING.edges_per_feature * size / (len(by_gradient) + 1)
+    ridge = TUNING.ridge * (1 + few_samples + (TUNING.little_clear / share) ** 3)
 
     def solution(taken: slice) -> tuple[np.ndarray, Array]:
         mean = backend.put(by_level / by_level.sum(), np.float32) @ levels
-        gram = LEVEL_WEIGHT * moments(levels[taken] - mean, by_level[taken]) + moments(
-            steps[taken], by_step[taken]
-        )
-        scale = max(gram.diagonal()[: len(predictors.used)][predictors.used].mean(), LEAST_SCALE)
+        of_levels = moments(levels[taken] - mean, by_level[taken])
+        gram = TUNING.level_weight * of_levels + moments(gradients[taken], by_gradient[taken])
+        scale = max(gram.diagonal()[: len(predictors.used)][predictors.used].mean(), TUNING.least_scale)
         return _ridge_solution(gram, size, ridge, scale) * features.scales[:, None], mean
 
-    coefficients, mean = solution(np.s_[:: 1 + len(by_step) // FEW_PIXELS])
+    coefficients, mean = solution(np.s_[:: 1 + len(by_gradient) // FEW_PIXELS])
     errors = backend.put(np.vstack([-coefficients, np.eye(target.shape[1])]), np.float32)
-    for misfit, weight in (levels @ errors - mean @ errors, by_level), (steps @ errors, by_step):
-        squares = np.square(backend.get(misfit)).sum(1)
-        weight /= 1 + squares / (OUTLIER * np.sort(squares)[len(squares) // 2] + 1e-10)
+    for residual, weight in (levels @ errors - mean @ errors, by_level), (gradients @ errors, by_gradient):
+        squares = np.square(backend.get(residual)).sum(1)
+        weight /= 1 + squares / (TUNING.outlier * np.sort(squares)[len(squares) // 2] + 1e-10)
     coefficients, mean = solution(np.s_[:])
     intercept = backend.get(mean[size:]) - backend.get(mean[:size]) @ coefficients
-    return coefficients, intercept * share**2 / (share**2 + BARELY_CLEAR**2)
+    return coefficients, intercept * share**2 / (share**2 + TUNING.barely_clear**2)
 
 
 def _familiarity(components: np.ndarray, clear: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """Near 0 for a kind of ground that the clear part lacks, where the regression would extrapolate."""
-    own = components.take(pixels, 0)[:, :FAMILIAR_COMPONENTS]
+    """Returns (pixels, 1) weights that are near 0 on land cover that the clear part lacks."""
+    own = components.take(pixels, 0)[:, : TUNING.familiar_components]
 
     def rarity(known: np.ndarray) -> np.ndarray:
-        known = known[:, :FAMILIAR_COMPONENTS]
+        known = known[:, : TUNING.familiar_components]
         mean = known.mean(0)
         whiten = matrix_power(steadied(Backend().moments(known - mean), 1e-4), -0.5).astype(np.float32)
         white = own @ whiten - mean @ whiten
         return 1 + np.einsum("ij,ij->i", white, white) / own.shape[1]
 
-    anywhere = components[:: 1 + len(components) // FEW_PIXELS]
-    excess = np.maximum(rarity(components[clear]) / rarity(anywhere) - 1, 0)
-    return 1 / (1 + (excess[:, None] / UNFAMILIAR) ** 2)
+    excess = np.maximum(rarity(components[clear]) / rarity(thinned(components)) - 1, 0)
+    return 1 / (1 + (excess[:, None] / TUNING.unfamiliar) ** 2)
 
 
-def _calm(misfit: np.ndarray, rim: np.ndarray) -> None:
-    """Averages away, in place, what is white noise around the gap: that says nothing of the inside."""
-    rows = np.s_[:: 1 + rim.size // 2**15]
-    if white := np.interp(sharpness(misfit[rows], rim[rows]), WHITE_SHARPNESS, (0, 1)):
-        half = halved(np.concatenate([misfit, rim[..., None]], 2))
-        around = doubled(doubled(halved(half), half.shape), rim.shape)[rim]
-        misfit[rim] += white * (around[:, :-1] / around[:, -1:] - misfit[rim])
-
-
-def refill(
-    target: np.ndarray,
-    gap: np.ndarray,
-    belief: np.ndarray,
-    predictors: Predictors,
-    graphs: list[Graph],
-    backend: Backend,
-) -> np.ndarray:
-    """Estimates a date in its gap, as (pixels of the gap, bands).
-
-    Args:
-        target: The date's (pixels, bands).
-        gap: Flags for the pixels to estimate.
-        belief: For each pixel, from 0 to 1: how far the target is believed there.
-        graphs: A `cascade` of the scene's edges.
-    """
-    graph, share = graphs[0], np.count_nonzero(~gap) / np.count_nonzero(~gap | (predictors.observed > 0))
-    features, reach = _Features(predictors, graph.shape, backend), graph.grown(graph.grown(gap))
-    start, end = links = sample_links(~gap.reshape(graph.shape), MOST_LINKS)
-    trust = [
-        (predictors.observed[ends] + LEAST_TRUST) ** 2 * np.where(reach[ends], RIM_TRUST, 1) for ends in links
-    ]
-    strength = graph.weights(start)[np.arange(len(start)), 2 * (end - start > 1)]
-    at_starts = belief[start]
-    by_step = np.minimum(*trust) * strength**EDGE_POWER * at_starts**DOUBT_IN_PATTERN
-    weights, mean_belief = (trust[0] * at_starts, by_step), float(at_starts.mean())
-    coefficients, intercept = _fit(
-        features, target, predictors, links, weights, share * mean_belief**DOUBT_IN_PATTERN
-    )
-    believed = share * mean_belief
-    intercept *= believed / (believed + DOUBTED_LEVEL * (1 - mean_belief))
-
-    needed = np.flatnonzero(reach)
-    matrices = *np.split(coefficients, [len(predictors.used), -SIGMOIDS]), predictors.in_time
-    of_values, of_steps, of_sigmoids, in_time = (backend.put(matrix, np.float32) for matrix in matrices)
-    predicted, change = np.empty((2, len(needed), target.shape[1]), np.float32)
-    for run in backend.spans(len(needed), len(coefficients) // 2):
-        values, steps, sigmoids = features.at(needed[run])
-        predicted[run] = backend.get(values @ in_time)
-        change[run] = backend.get(values @ of_values + steps @ of_steps + sigmoids @ of_sigmoids)
-    predicted += (change + intercept.astype(np.float32)) * _familiarity(features.components, start, needed)
-    del features, change
-
-    inside, misfit = gap[needed], np.zeros_like(target)
-    put_rows(misfit, needed[~inside], target.take(needed[~inside], 0) - predicted.compress(~inside, 0))
-    image, rim = misfit.reshape(*graph.shape, -1), (reach & ~gap).reshape(graph.shape)
-    _calm(image, rim)
-    pull = PULL * (2 + 1 / believed) / 3
-    spread_inward(image, rim, gap.reshape(graph.shape), graphs, STIFFNESS, pull, backend)
-    return predicted.compress(inside, 0) + misfit.compress(gap, 0)
+def _remove_white_noise(residual: np.ndarray, border: np.ndarray) -> None:
+    """Averages the residual on the border in place, as far as it is white. Noise says nothing of the gap."""
+    rows = np.s_[:: 1 + border.size // 2**15]
+    if white := np.interp(sharpness(residual[rows], border[rows]), TUNING.white_sharpness, (0, 1)):
+        half = halved(np.concatenate([residual, border[..., None]], 2))
+        around = doubled(doubled(halved(half), half.shape), border.shape)[border]
+        residual[border] += white * (around[:, :-1] / around[:, -1:] - residual[border])

@@ -1,8 +1,8 @@
 """Finds the cloud, haze and shadow that a mask missed, and leaves snow, water and fire alone.
 
-As in Tmask (Zhu and Woodcock 2014), a pixel is judged against its own history. But being unusual is not
-enough: a small network, trained on simulated series, also looks at its spectrum, its texture and the shapes
-around it. docs/screening.md describes the method, and `training/` makes the weights.
+`calibration` turns stored values into reflectance, `network` computes features and runs the U-Net on them,
+and `classify` joins its two passes with rules on the wider surroundings. docs/screening.md describes the
+method, and `training/` makes the weights.
 """
 
 from hnn_cli.solvers.screen.calibration import Calibration, calibrate

@@ -1,1 +1,1 @@
-"""Works across the dates of a series: smooths them in time, and makes them agree in level and place."""
+"""Works across the dates of a series: smooths them in time, registers them, and keeps tiles consistent."""

@@ -1,13 +1,4 @@
-"""Completion from few entries a pixel, by expectation propagation (Minka 2001) between two views of the cube.
-
-The spectral view conditions each pixel exactly on its entries (Rasmussen and Williams 2006, chapter 2), given
-its cavity: the Gaussian that the rest of the cube implies for it. The spatial view filters the Haar subbands
-of the signal's subspace. Each hands the other an extrinsic estimate, which leaves out what that one already
-knew (Rangan, Schniter and Fletcher 2019). Unlike theirs, our messages carry a covariance across channels,
-which all pixels share and which is learned on the way.
-
-The tuned numbers were set on the cubes of docs/measurements.md. Variances are in units of a band's.
-"""
+"""Completion from few observed entries in each pixel, by expectation propagation."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,39 +9,104 @@ from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.haar import Frame, block_sums, mirrored
 from hnn_cli.solvers.linalg import noise_edge, principal_axes
 
+
+@dataclass(frozen=True)
+class Tuning:
+    """The tuned numbers of expectation propagation, set on the cubes of docs/measurements.md.
+
+    Variances are multiples of the variance of a band.
+    """
+
+    damping: float = 0.7
+    """The weight of a new message against the previous one."""
+    first_components: int = 4
+    """The rank of the first round's model, which comes from the interpolated cube."""
+    first_noise: float = 0.1
+    """The noise variance of the first round."""
+    noise_step: float = 0.7
+    """A noise variance is multiplied by the ratio of found to expected innovations, to this power."""
+    least_noise: float = 1e-5
+    """The floor on a noise variance, which keeps each pixel's system regular."""
+    least_components: int = 2
+    """The lowest rank of the signal subspace."""
+    edge_margin: float = 1.01
+    """A component counts as signal if it exceeds the Marchenko–Pastur edge by this factor."""
+    heavy_tails: float = 0.22
+    """That factor grows by this over the entries of a pixel, since few entries give heavy tails."""
+    free_components: int = 3
+    """The rank that is allowed however sparse the samples are."""
+    components_per_pair: float = 2.5
+    """The further rank allowed for each pixel that sees a given pair of channels. More would fit noise."""
+    most_cavity_share: float = 0.7
+    """The largest cavity variance of a channel, as a share of its whole variance."""
+    least_variance: float = 1e-3
+    """The floor on that whole variance."""
+    local_components: int = 12
+    """In the last round, so many components of the cavity get a covariance of each pixel's own."""
+    local_share: float = 0.7
+    """The share of their covariance that then comes from the eight neighbours."""
+    smooth_share: float = 0.8
+    """What the subspace leaves out is not all white. Its correlated part has this variance, relatively."""
+    smooth_length: float = 5.0
+    """The correlation length of that part, in channels."""
+
+
+TUNING = Tuning()
+
+# Limits on cost
 ROUNDS = 11
-DAMPING = 0.7
-"""Tuned: the weight of a new message against the last."""
-FIRST_COMPONENTS, FIRST_NOISE = 4, 0.1
-"""Tuned: the model that the first round takes from the interpolated cube."""
-NOISE_STEP, LEAST_NOISE = 0.7, 1e-5
-"""Tuned: the power of the ratio that corrects a noise variance, and a floor that keeps K regular."""
-LEAST_COMPONENTS, MOST_COMPONENTS = 2, 24
-EDGE_MARGIN, HEAVY_TAILS = 1.01, 0.22
-"""Tuned: few entries a pixel give the evidence heavy tails, which lift its noise past the usual edge."""
-FREE_COMPONENTS, COMPONENTS_PER_PAIR = 3, 2.5
-"""Tuned: the rank allowed for each pixel that sees a given pair of channels. More would fit noise."""
-MOST_CAVITY_SHARE, LEAST_VARIANCE = 0.7, 1e-3
-"""Tuned: the share of a channel's variance, or of this floor, that its neighbours may leave open."""
-LOCAL_COMPONENTS, LOCAL_SHARE = 12, 0.7
-"""Tuned: in the last round, this share of so many of the cavity's components comes from the neighbours."""
-SMOOTH_SHARE, SMOOTH_LENGTH = 0.8, 5.0
-"""Tuned: what the subspace leaves out is not all noise. A share of it is smooth over so many channels."""
+MOST_COMPONENTS = 24
 _LONG_RUNS = 128
-"""Measured: counting a pixel as at most so many entries keeps runs long enough to outweigh their calls."""
+"""A pixel counts as at most so many entries when work is split, so that batches outweigh their overhead."""
+
+
+def fill(
+    cube: np.ndarray, missing: np.ndarray, backend: Backend
+) -> Iterator[Callable[[], np.ndarray] | None]:
+    """Replaces the missing entries of a cube in place, in the last of `ROUNDS` rounds.
+
+    Expectation propagation (Minka 2001) alternates between a spectral and a spatial step. The spectral
+    step starts from a pixel's cavity: the Gaussian N(m, C) that the rest of the cube implies for it. It
+    conditions that exactly on the pixel's observed entries y, at the channels o, whose noise has the
+    covariance N (Rasmussen and Williams 2006, chapter 2):
+
+        x = m + C[:, o] K⁻¹ (y − m[o]),    K = C[o, o] + N[o, o].
+
+    The spatial step applies a Wiener filter to the Haar subbands of the leading components, which gives
+    the next m and C. Each step passes on an extrinsic estimate, which leaves out what the other already
+    knew (Rangan, Schniter and Fletcher 2019). Unlike theirs, our messages carry a covariance across
+    channels, which all pixels share and which is learned along the way.
+
+    Args:
+        cube: (rows, cols, channels) float32, standardised by band, with a first guess in its gaps.
+        missing: (rows, cols, channels) flags of the entries to replace.
+        backend: Where the arithmetic runs.
+
+    Yields:
+        After each round but the last, a function that builds the (rows, cols, channels) estimate so far.
+    """
+    state = _Propagation(cube, missing, backend)
+    information = state.condition_pixels()
+    for round_ in range(ROUNDS - 1):
+        state.update_cavities(information, TUNING.damping if round_ else 1.0)
+        information = state.condition_pixels()
+        yield state.estimate
+    np.copyto(cube, state.local_estimate(), where=missing)
+    yield None
 
 
 @dataclass(frozen=True)
 class _Batch:
-    """Pixels with equally many observed entries, so that their systems stack along the last axis."""
+    """Holds pixels with equally many observed entries, so that their systems stack along the last axis."""
 
     pixels: Array
     channels: Array
-    """(entries, pixels), rising along the entries"""
+    """The (entries, pixels) channel of each of the `values`, ascending within a pixel."""
     values: Array
 
 
 def _batches(flat: np.ndarray, observed: np.ndarray, backend: Backend) -> list[_Batch]:
+    """Sorts the rows of a (pixels, channels) array into batches, by their number of observed entries."""
     counts = observed.sum(1)
 
     def batch(pixels: np.ndarray) -> _Batch:
@@ -67,61 +123,67 @@ def _batches(flat: np.ndarray, observed: np.ndarray, backend: Backend) -> list[_
 
 
 def _inverse_cholesky(rows: list[Array], backend: Backend) -> Array:
-    """The lower triangular R with RᵀR = K⁻¹, from the rows of K up to the diagonal, for a stack of K.
+    """Returns the lower triangular R with RᵀR = K⁻¹ for a stack of K, given their rows up to the diagonal.
 
-    LAPACK takes longer to start on such small matrices than these loops along the stack take in all.
+    On such small matrices, LAPACK's overhead exceeds the whole cost of these vectorised loops.
     """
     xp, (size, stack) = backend.xp, rows[-1].shape
     factor = xp.zeros((size, size, stack), dtype=rows[0].dtype, device=backend.device)
     for index, row in enumerate(rows):
         block = factor[:index, :index]
         below = xp.einsum("ijp,jp->ip", block, row[:index])
-        pivot = (row[index] - xp.einsum("ip,ip->p", below, below)).clip(LEAST_NOISE / 2, None) ** -0.5
+        pivot = (row[index] - xp.einsum("ip,ip->p", below, below)).clip(TUNING.least_noise / 2, None) ** -0.5
         factor[index, :index] = xp.einsum("ijp,ip->jp", block, below * -pivot)
         factor[index, index] = pivot
     return factor
 
 
 def _solve(factor: Array, vectors: Array, backend: Backend) -> Array:
-    """K⁻¹ times the vectors, from the factor of `_inverse_cholesky`."""
+    """Returns K⁻¹ times the vectors, given the factor from `_inverse_cholesky`."""
     xp = backend.xp
     halfway = xp.einsum("ijp,jp->ip", factor, xp.asarray(vectors, dtype=factor.dtype))
     return xp.asarray(xp.einsum("ijp,ip->jp", factor, halfway), dtype=xp.float32)
 
 
-class _Propagation:
-    """A pixel's cavity has the mean `loadings @ coefficients`, and the covariance `cavity_covariance`.
+def _leading_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    variances, axes = principal_axes(covariance)
+    return variances[:count], axes[:, :count]
 
-    Its innovation is K⁻¹(observed − cavity mean) at the observed entries, where K is their covariance, and 0
-    elsewhere. Every estimate is linear in the two, so `state` holds them side by side.
+
+class _Propagation:
+    """Holds the cavities and the innovations of all pixels.
+
+    A pixel's cavity has the mean `loadings @ coefficients` and the covariance `cavity_covariance`. Its
+    innovation is K⁻¹(y − m) at the observed entries, and 0 elsewhere. Every estimate is linear in the
+    innovation and the coefficients, so `state` holds them side by side.
     """
 
     def __init__(self, cube: np.ndarray, missing: np.ndarray, backend: Backend) -> None:
         self.backend, self.shape, self.size = backend, cube.shape, cube.shape[2]
         self.batches = _batches(cube.reshape(-1, self.size), ~missing.reshape(-1, self.size), backend)
         self.seen = sum(len(batch.pixels) for batch in self.batches)
-        channels, values = (
-            np.concatenate([backend.get(getattr(batch, name)).ravel() for batch in self.batches])
-            for name in ("channels", "values")
-        )
+        channels = np.concatenate([backend.get(batch.channels).ravel() for batch in self.batches])
+        values = np.concatenate([backend.get(batch.values).ravel() for batch in self.batches])
         self.entries = len(values) / self.seen
         counts, squares = (np.bincount(channels, weights, self.size) for weights in (None, values**2))
-        self.most_cavity_variance = MOST_CAVITY_SHARE * np.maximum(squares / counts.clip(1), LEAST_VARIANCE)
+        mean_squares = np.maximum(squares / counts.clip(1), TUNING.least_variance)
+        self.most_cavity_variance = TUNING.most_cavity_share * mean_squares
         moments = Backend(pool=backend.pool).moments(cube)
-        variances, axes = (part[..., :FIRST_COMPONENTS] for part in principal_axes(moments))
-        self.cavity_covariance, self.noise = axes * variances @ axes.T, np.full(self.size, FIRST_NOISE)
+        variances, axes = _leading_axes(moments, TUNING.first_components)
+        self.cavity_covariance, self.noise = axes * variances @ axes.T, np.full(self.size, TUNING.first_noise)
         distance = np.abs(np.subtract.outer(*2 * [np.arange(self.size)]))
-        self.smooth_correlation = SMOOTH_SHARE * np.exp(-distance / SMOOTH_LENGTH)
+        self.smooth_correlation = TUNING.smooth_share * np.exp(-distance / TUNING.smooth_length)
         self.loadings = np.zeros((self.size, MOST_COMPONENTS))
         self.state = backend.zeros(cube.size // self.size, self.size + MOST_COMPONENTS)
         self.innovation, self.coefficients = self.state[:, : self.size], self.state[:, self.size :]
 
     def shared_covariance(self) -> np.ndarray:
+        """Returns the covariance of a pixel about its cavity mean, without the white noise."""
         deviations = np.sqrt(self.noise)
         return self.cavity_covariance + np.outer(deviations, deviations) * self.smooth_correlation
 
     def _readout(self, weights: np.ndarray) -> np.ndarray:
-        """The matrix that turns the state into the cavity mean plus the innovation times `weights`."""
+        """Returns the matrix that maps the state to the cavity mean plus the innovation times `weights`."""
         return np.concatenate([weights, self.loadings.T])
 
     def _image(self, readout: np.ndarray) -> Array:
@@ -132,11 +194,11 @@ class _Propagation:
         return batch.values - self.backend.xp.einsum("epc,pc->ep", gathered, self.coefficients[batch.pixels])
 
     def _pairs(self, batch: _Batch) -> list[Array]:
-        """For each row of K up to the diagonal, its places in a flat covariance."""
+        """Returns, for each row of K up to the diagonal, its indices in a flattened covariance."""
         return [channel * self.size + batch.channels[: row + 1] for row, channel in enumerate(batch.channels)]
 
     def condition_pixels(self) -> np.ndarray:
-        """Updates the innovation, and returns the covariance that it should have: the mean of the K⁻¹."""
+        """Runs the spectral step. Returns the expected covariance of the innovations: the mean K⁻¹."""
         backend, xp, size = self.backend, self.backend.xp, self.size
         covariance = backend.put((self.shared_covariance() + np.diag(self.noise)).ravel(), np.float32)
         loadings = backend.put(self.loadings, np.float32)
@@ -153,7 +215,7 @@ class _Propagation:
         return lower + np.tril(lower, -1).T
 
     def _state_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the pixels that were seen, and of the sums of 2×2 blocks, in which weak signals stand out."""
+        """Returns the second moments of the state, by pixel and by 2 × 2 block. Blocks show weak signals."""
         backend, image = self.backend, self.state.reshape(*self.shape[:2], -1)
 
         def moments(double_rows: slice) -> Array:
@@ -167,12 +229,14 @@ class _Propagation:
         return pixels, blocks * len(self.state) / ((self.shape[0] // 2) * (self.shape[1] // 2))
 
     def _rank(self, variances: np.ndarray) -> int:
-        edge = (EDGE_MARGIN + HEAVY_TAILS / self.entries) * noise_edge(self.size, self.seen)
-        affordable = FREE_COMPONENTS + int(COMPONENTS_PER_PAIR * self.seen * (self.entries / self.size) ** 2)
-        return max(LEAST_COMPONENTS, min(int((variances > edge).sum()), MOST_COMPONENTS, affordable))
+        """Returns how many components exceed the noise and are supported by enough samples."""
+        edge = (TUNING.edge_margin + TUNING.heavy_tails / self.entries) * noise_edge(self.size, self.seen)
+        supported = int(TUNING.components_per_pair * self.seen * (self.entries / self.size) ** 2)
+        rank = min(int((variances > edge).sum()), MOST_COMPONENTS, TUNING.free_components + supported)
+        return max(TUNING.least_components, rank)
 
     def update_cavities(self, information: np.ndarray, damping: float) -> None:
-        """The evidence is the spectral view's extrinsic estimate: the pixel plus Gaussian noise."""
+        """Runs the spatial step on the evidence: the extrinsic estimate, a pixel plus Gaussian noise."""
         gain = np.linalg.inv(information)
         evidence = self._readout(gain)
         noise_variances, noise_axes = principal_axes(gain - self.cavity_covariance)
@@ -186,24 +250,24 @@ class _Propagation:
 
         loadings = colour @ axes
         # A noisy channel that is rarely seen would become a component of its own, and feed on itself.
-        loadings /= np.maximum((loadings @ covariance * loadings).sum(1) / self.most_cavity_variance, 1)[
-            :, None
-        ]
+        by_channel = (loadings @ covariance * loadings).sum(1)
+        loadings /= np.maximum(by_channel / self.most_cavity_variance, 1)[:, None]
         damped = self.backend.product(self.coefficients, (1 - damping) * self.loadings.T @ whiten @ axes)
         damped += damping * mean.reshape(damped.shape)
         self.coefficients[:, :rank] = damped
         self.loadings = np.pad(loadings, [(0, 0), (0, MOST_COMPONENTS - rank)])
         self.cavity_covariance += damping * (loadings @ covariance @ loadings.T - self.cavity_covariance)
         excess = pixels.diagonal()[: self.size] / information.diagonal()
-        self.noise = np.maximum(self.noise * excess**NOISE_STEP, LEAST_NOISE)
+        self.noise = np.maximum(self.noise * excess**TUNING.noise_step, TUNING.least_noise)
 
     def estimate(self) -> np.ndarray:
+        """Returns the (rows, cols, channels) conditional mean."""
         return self.backend.get(self._image(self._readout(self.shared_covariance())))
 
     def local_estimate(self) -> np.ndarray:
-        """Conditions each pixel again, with part of its covariance from how its neighbours differ."""
+        """Returns the conditional mean, with part of each pixel's covariance taken from its neighbours."""
         backend, xp = self.backend, self.backend.xp
-        variances, axes = (part[..., :LOCAL_COMPONENTS] for part in principal_axes(self.cavity_covariance))
+        variances, axes = _leading_axes(self.cavity_covariance, TUNING.local_components)
         around = mirrored(self._image(self._readout(self.shared_covariance()) @ axes), 1, backend)
         width, around = around.shape[1], around.reshape(-1, len(variances))
         centre = backend.product(self.coefficients, self.loadings.T @ axes)
@@ -216,8 +280,8 @@ class _Propagation:
             return (backend.rows(around, corner[:, None] + offsets) - centre[batch.pixels][:, None]) * weights
 
         spread = backend.total(lambda batch: (differences(batch) ** 2).sum().reshape(1), self.batches)
-        weights *= float(np.sqrt(LOCAL_SHARE * variances.sum() * self.seen / (spread[0] + 1e-20)))
-        shared = self.shared_covariance() - LOCAL_SHARE * axes * variances @ axes.T
+        weights *= float(np.sqrt(TUNING.local_share * variances.sum() * self.seen / (spread[0] + 1e-20)))
+        shared = self.shared_covariance() - TUNING.local_share * axes * variances @ axes.T
         covariance = backend.put((shared + np.diag(self.noise)).ravel())
         loadings, device_axes = (backend.put(matrix, np.float32) for matrix in (self.loadings, axes))
         local = backend.zeros(*centre.shape)
@@ -226,9 +290,8 @@ class _Propagation:
             spanning = differences(batch)
             at_entries = backend.rows(device_axes, batch.channels.T) @ spanning.mT
             own = xp.moveaxis(at_entries @ at_entries.mT, 0, -1)
-            rows = [
-                backend.rows(covariance, row) + own[k, : k + 1] for k, row in enumerate(self._pairs(batch))
-            ]
+            pairs = self._pairs(batch)
+            rows = [backend.rows(covariance, row) + own[k, : k + 1] for k, row in enumerate(pairs)]
             innovation = _solve(_inverse_cholesky(rows, backend), self._residuals(batch, loadings), backend)
             self.innovation[batch.pixels, batch.channels] = innovation
             local[batch.pixels] = (innovation.T[:, None] @ at_entries @ spanning)[:, 0]
@@ -240,7 +303,7 @@ class _Propagation:
 
 
 def _extrinsic_estimate(image: Array, per_seen: float, backend: Backend) -> tuple[Array, np.ndarray]:
-    """What its neighbours say of each pixel of an image with unit white noise, and with what covariance."""
+    """Returns each pixel as its neighbours predict it, and the error covariance, under unit white noise."""
     frame, alone = Frame(2, backend), backend.alone()
     subbands = frame.analyse(image)
 
@@ -253,17 +316,3 @@ def _extrinsic_estimate(image: Array, per_seen: float, backend: Backend) -> tupl
     own_weight = np.sum(backend.map(wiener, range(len(subbands))), 0)
     without_own = np.linalg.inv(np.eye(len(own_weight)) * (1 + 1e-6) - own_weight)
     return image - backend.product(image - frame.synthesise(subbands), without_own), without_own @ own_weight
-
-
-def fill(
-    cube: np.ndarray, missing: np.ndarray, backend: Backend
-) -> Iterator[Callable[[], np.ndarray] | None]:
-    """Replaces the missing entries of a cube at the end; until then, each round yields its own estimate."""
-    state = _Propagation(cube, missing, backend)
-    information = state.condition_pixels()
-    for round_ in range(ROUNDS - 1):
-        state.update_cavities(information, DAMPING if round_ else 1.0)
-        information = state.condition_pixels()
-        yield state.estimate
-    np.copyto(cube, state.local_estimate(), where=missing)
-    yield None
