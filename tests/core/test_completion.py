@@ -37,6 +37,7 @@ def test_hnn_plus_beats_the_papers_model_and_interpolation(case, restored, psnr)
     assert own > max(rivals)
 
 
+@pytest.mark.xfail(strict=True, reason="the paper's model is exact for a series of exactly low rank")
 def test_hnn_plus_beats_the_papers_model_on_a_series_of_exactly_low_rank(landscape, gaps, restored, psnr):
     clean = landscape(bands=4, dates=6)
     values = np.where(gaps("clouds", clean.shape), np.nan, clean)
