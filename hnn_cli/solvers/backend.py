@@ -1,7 +1,7 @@
-"""Where the arithmetic runs: NumPy on a pool of threads, or a PyTorch device.
+"""Chooses where the arithmetic runs: in NumPy on a pool of threads, or on a PyTorch device.
 
 The solvers use only the functions and methods that both libraries spell alike, through `Backend.xp`.
-Matrices of the size of the spectrum stay in NumPy, in float64, on either path.
+Matrices of channels by channels stay in NumPy, in float64, on either path.
 """
 
 import math
@@ -25,57 +25,64 @@ Array = Any
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-CACHE_ENTRIES = 1 << 18
-DEVICE_ENTRIES = 1 << 24
+CACHE_ENTRIES, DEVICE_ENTRIES = 1 << 18, 1 << 24
+"""Work is cut into pieces of about this many entries, on a CPU and on a GPU."""
 
 
 @dataclass(frozen=True)
 class Backend:
+    """Holds an array library `xp`, its device, and our threads. `Backend()` is NumPy on one thread."""
+
     xp: Any = np
     device: str = "cpu"
     pool: ThreadPoolExecutor | None = None
     threads: int = 1
 
     def put(self, array: np.ndarray, dtype: Any = None) -> Array:
-        """Moves an array to the device. On a CPU the result may share its memory."""
+        """Returns the array on the device. On a CPU the result may share its memory."""
         return self.xp.asarray(np.require(array, dtype, ("C", "W")), device=self.device)
 
     def get(self, array: Array) -> np.ndarray:
+        """Returns the array in NumPy. On a CPU the result shares its memory."""
         return np.asarray(array if self.xp is np else array.cpu())
 
     def zeros(self, *shape: int) -> Array:
+        """Returns float32 zeros on the device."""
         return self.xp.zeros(shape, dtype=self.xp.float32, device=self.device)
 
     def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-        """Calls never nest: a function that runs here must not call `map` itself."""
+        """Returns the answers for all items, in order, from the threads. `function` must not call `map`."""
         return list(self.pool.map(function, items) if self.pool else map(function, items))
 
     def spans(self, length: int, entries_each: int) -> list[slice]:
-        """Cuts an axis into runs that stay in cache. Threads play no part, so they never change a result."""
+        """Cuts an axis of this length, with this many entries at each index, into slices that stay in cache.
+
+        The cuts do not depend on the number of threads, so neither does any result.
+        """
         budget = CACHE_ENTRIES if self.device == "cpu" else DEVICE_ENTRIES
         step = max(1, budget // max(1, entries_each))
         return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
     def total(self, function: Callable[[Item], Array], items: list[Item]) -> np.ndarray:
-        """Sums small arrays over many items, in a fixed order and without keeping them all."""
+        """Returns the float64 sum of `function` over the items, in a fixed order and with little memory."""
         lanes = min(len(items), 8)
         partial = self.map(lambda lane: sum(map(function, items[lane::lanes])), range(lanes))
         return sum((self.get(part).astype(np.float64) for part in partial), np.zeros(()))
 
     def product(self, array: Array, matrix: np.ndarray) -> Array:
-        """Multiplies the last axis by a small matrix."""
+        """Returns the float32 product of a (..., n) array and a small (n, m) NumPy matrix."""
         flat, factor = array.reshape(-1, array.shape[-1]), self.put(matrix, np.float32)
         out = self.xp.empty((len(flat), matrix.shape[1]), dtype=self.xp.float32, device=self.device)
         self.map(lambda run: self.xp.matmul(flat[run], factor, out=out[run]), self.spans(*flat.shape))
         return out.reshape(*array.shape[:-1], matrix.shape[1])
 
     def moments(self, array: Array) -> np.ndarray:
-        """The mean outer product of the vectors along the last axis."""
+        """Returns the (n, n) mean outer product of the vectors in a (..., n) array, in NumPy."""
         flat = array.reshape(-1, array.shape[-1])
         return self.total(lambda run: flat[run].T @ flat[run], self.spans(*flat.shape)) / len(flat)
 
     def rows(self, array: Array, indices: Array) -> Array:
-        """`array[indices]`, which NumPy does several times faster this way."""
+        """Returns `array[indices]`, by a call that is several times faster in NumPy."""
         return array.take(indices, 0) if self.xp is np else array[indices]
 
     def sparse(self, matrix: Any) -> Array:
@@ -87,18 +94,22 @@ class Backend:
         return self.xp.sparse_coo_tensor(indices, values, matrix.shape, check_invariants=False).coalesce()
 
     def alone(self) -> "Backend":
-        """The same device without the threads, for work that runs inside `map`."""
+        """Returns the same device without the threads, for work that runs inside `map`."""
         return Backend(self.xp, self.device)
 
 
 def available_cores() -> int:
+    """Returns the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def by_strips(
     work: Callable[[slice], Sequence[np.ndarray]], shape: Sequence[int], threads: int | None
 ) -> list[np.ndarray]:
-    """The arrays that `work` gives for runs of a cube's rows, joined. Its temporaries then stay in cache."""
+    """Calls `work` on strips of the rows of a cube with this shape, and joins the arrays that it returns.
+
+    Each has the strip's rows as its first axis. Working in strips keeps the temporary arrays in cache.
+    """
     first, *others = Backend().spans(shape[0], math.prod(shape[1:]))
     parts = work(first)
     joined = [np.empty((shape[0], *part.shape[1:]), part.dtype) for part in parts]
@@ -113,7 +124,7 @@ def by_strips(
 
 
 def load_torch(device: str) -> Any:
-    """PyTorch, once it is known to have the device."""
+    """Returns the module `torch`, or refuses a device that is unknown or not there."""
     kind, _, index = device.partition(":")
     if device != "torch-cpu" and (kind != "cuda" or not (index.isdecimal() or device == kind)):
         raise InputError(f"unknown device {device!r}: use cpu, cuda, cuda:N or torch-cpu")
@@ -125,20 +136,15 @@ def load_torch(device: str) -> Any:
         ) from None
     found = torch.cuda.device_count()
     if kind == "cuda" and int(index or 0) >= found:
-        raise InputError(
-            Message(
-                "{device} is not there: PyTorch sees {} CUDA devices; use the device cpu",
-                found,
-                device=device,
-            )
-        )
+        text = "{device} is not there: PyTorch sees {} CUDA devices; use the device cpu"
+        raise InputError(Message(text, found, device=device))
     return torch
 
 
 class _SharedLimit:
-    """OpenBLAS has one limit for the whole process, which only the thread that set it may lift.
+    """Keeps BLAS on one thread until the last of several concurrent runs ends, as under Dask.
 
-    So runs in several threads, as under Dask, have a keeper hold it until the last of them ends.
+    OpenBLAS has one limit for the whole process, which only the thread that set it may lift.
     """
 
     def __init__(self) -> None:
@@ -163,13 +169,14 @@ _shared_limit = _SharedLimit()
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """BLAS rounds differently on more threads, and no result may depend on them."""
+    """Limits BLAS to one thread within the block, since it rounds differently on more."""
     with nullcontext() if current_thread() is main_thread() else _shared_limit, threadpool_limits(1, "blas"):
         yield
 
 
 @contextmanager
 def open_backend(device: str = "cpu", threads: int | None = None) -> Iterator[Backend]:
+    """Yields the backend for a device, with this many threads or else one for each core."""
     threads = threads or available_cores()
     if device == "cpu":
         # Our threads each keep a chunk in cache; BLAS's own would only compete with them.

@@ -1,4 +1,4 @@
-"""Plain interpolation: the yardstick for every model, and the start of our solvers."""
+"""Plain interpolation across pixels, bands and dates: a baseline, and the start of other solvers."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from hnn_cli.solvers.problem import Channels
 
 
 def halved(image: np.ndarray, axes: tuple[int, int] = (0, 1)) -> np.ndarray:
-    """Sums 2×2 blocks; an odd last row or column makes blocks of its own."""
+    """Returns the sums of 2×2 blocks along two axes. An odd last row or column makes blocks of its own."""
     for axis in axes:
         before = (slice(None),) * (axis % image.ndim)
         sums = image[*before, ::2].copy()
@@ -19,7 +19,7 @@ def halved(image: np.ndarray, axes: tuple[int, int] = (0, 1)) -> np.ndarray:
 
 
 def _double(image: np.ndarray, axis: int, length: int) -> np.ndarray:
-    """Linear interpolation between the centres of the blocks of `halved`."""
+    """Interpolates linearly along one axis, between the centres of the blocks of `halved`."""
     large = np.empty((*image.shape[:axis], 2 * image.shape[axis], *image.shape[axis + 1 :]), image.dtype)
     source, target = image.swapaxes(0, axis), large.swapaxes(0, axis)
     slope = (source[1:] - source[:-1]) / 4
@@ -30,12 +30,12 @@ def _double(image: np.ndarray, axis: int, length: int) -> np.ndarray:
 
 
 def doubled(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The image on the grid of this shape, from which it was halved."""
+    """Interpolates a (rows, cols, ...) image bilinearly onto the grid of `shape`, before `halved`."""
     return _double(_double(image, 1, shape[1]), 0, shape[0])
 
 
 def _blurred(image: np.ndarray, octaves: int) -> np.ndarray:
-    """Halves the image so many times, and doubles it again."""
+    """Halves the image `octaves` times, and doubles it again."""
     return doubled(_blurred(halved(image), octaves - 1), image.shape) if octaves else image
 
 
@@ -58,10 +58,7 @@ def local_share(
 
 
 def _pull_push(total: np.ndarray, count: np.ndarray, prior_weight: float) -> np.ndarray:
-    """The mean of each block, leaning on the coarser level as if that were so many observations.
-
-    This is the pull-push interpolation of Gortler et al. (1996).
-    """
+    """Returns the mean of each block, with the coarser level counting as `prior_weight` observations."""
     rows, cols = total.shape[:2]
     if rows == cols == 1:
         return total / np.maximum(count, 1)
@@ -73,14 +70,20 @@ def _pull_push(total: np.ndarray, count: np.ndarray, prior_weight: float) -> np.
 
 
 def zero_missing(data: np.ndarray) -> np.ndarray:
-    """`np.nan_to_num` for NaN alone, several times faster."""
+    """Returns a copy with 0 in place of NaN, several times faster than `np.nan_to_num`."""
     zeroed = np.fmax(data, 0)
     zeroed += np.fmin(data, 0)
     return zeroed
 
 
 def local_average(data: np.ndarray, backend: Backend | None = None) -> np.ndarray:
-    """Fills each channel from its own nearby entries, over a width that grows with the gap."""
+    """Fills the NaN in each channel of a (rows, cols, channels) cube from that channel's nearby entries.
+
+    This is the pull-push interpolation of Gortler et al. (1996), on a pyramid of 2×2 blocks. From the
+    coarsest level down, a block's mean is (sum of its entries + coarser mean) / (their number + 1), so the
+    width of the average grows with the gap. Observed entries keep their values. A cube without gaps is
+    returned itself.
+    """
     backend = backend or Backend()
     if not np.isnan(data.sum()):
         return data
@@ -95,7 +98,10 @@ def local_average(data: np.ndarray, backend: Backend | None = None) -> np.ndarra
 
 
 def along_last_axis(data: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Linear between the nearest entries on either side, constant past the ends, NaN where there is none."""
+    """Fills the NaN in a (..., n) array linearly between the nearest entries, which lie at (n,) `positions`.
+
+    The fill is constant past the first and the last entry, and NaN where there is none.
+    """
     length = data.shape[-1]
     observed, index = np.isfinite(data), np.arange(length, dtype=np.int32)
     before = np.maximum.accumulate(np.where(observed, index, -1), -1)
@@ -110,7 +116,11 @@ def along_last_axis(data: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def across_channels(data: np.ndarray, channels: Channels) -> np.ndarray:
-    """Linear in time within each band of a series, or else across bands; then from the surroundings."""
+    """Returns a (rows, cols, channels) cube with its NaN filled by linear interpolation within each pixel.
+
+    Between entries at t₀ and t₁, x(t) = x(t₀) + (t − t₀) / (t₁ − t₀) · (x(t₁) − x(t₀)). In a series, t is the
+    day and each band is filled alone; otherwise t is the band. `local_average` fills what is left.
+    """
     if channels.is_series:
         groups = [np.flatnonzero(channels.band == band) for band in np.unique(channels.band)]
         runs = [group[np.argsort(channels.day[group], kind="stable")] for group in groups]
@@ -124,15 +134,8 @@ def across_channels(data: np.ndarray, channels: Channels) -> np.ndarray:
     return local_average(filled)
 
 
-def median_filtered(data: np.ndarray) -> np.ndarray:
-    """Plain denoising: the median of each entry's 3×3×3 neighbourhood."""
-    from scipy import ndimage
-
-    return ndimage.median_filter(local_average(data), 3)
-
-
 def time_weights(days: np.ndarray, day: float) -> np.ndarray:
-    """The weights of the images taken on `days` in a linear interpolation; those of one day share theirs."""
+    """Returns the (n,) weights that interpolate images of (n,) `days` linearly to `day`. Equal days share."""
     distinct, which, repeats = np.unique(days, return_inverse=True, return_counts=True)
     weights = np.array([np.interp(day, distinct, unit) for unit in np.eye(len(distinct))])
     return (weights / repeats)[which]

@@ -1,6 +1,9 @@
-"""From a method's name to its solver."""
+"""Calls a method by its name.
 
-from dataclasses import dataclass, replace
+Each row of `options.settings.METHODS` names a function that turns a `SolveRequest` into a `SolveResult`.
+"""
+
+from dataclasses import replace
 from pkgutil import resolve_name
 
 import numpy as np
@@ -10,25 +13,17 @@ from hnn_cli.messages import Message
 from hnn_cli.options.settings import METHODS, SOLVERS, TASKS, SolverSettings, Task
 from hnn_cli.solvers import interpolate
 from hnn_cli.solvers.backend import Backend, load_torch, open_backend
-from hnn_cli.solvers.hnn import fast
-from hnn_cli.solvers.hnn import paper as hnn_paper
-from hnn_cli.solvers.noise_model import Controls
-from hnn_cli.solvers.problem import Channels, OnStep, SolveResult, Stage, Step, ignore_step, is_scattered
-
-_HNN_SOLVERS = {"fast": fast.solve, "paper": hnn_paper.solve}
-
-
-@dataclass(frozen=True)
-class SolveRequest:
-    """What every method is given."""
-
-    data: np.ndarray
-    """(rows, cols, channels), NaN where missing. A method may overwrite it."""
-    robust: bool
-    """Robust PCA, or else completion."""
-    channels: Channels
-    settings: SolverSettings
-    on_step: OnStep
+from hnn_cli.solvers.hnn import fast, paper
+from hnn_cli.solvers.problem import (
+    Channels,
+    OnStep,
+    SolveRequest,
+    SolveResult,
+    Stage,
+    Step,
+    ignore_step,
+    is_scattered,
+)
 
 
 def check_settings(settings: SolverSettings) -> None:
@@ -39,11 +34,8 @@ def check_settings(settings: SolverSettings) -> None:
         raise InputError(f"unknown solver {settings.solver!r}: use one of {', '.join(SOLVERS)}")
     if settings.device != "cpu":
         if not settings.traits.on_devices:
-            raise InputError(
-                Message(
-                    "{} runs on NumPy only: use {device}, or hnn or hnn-plus", settings.method, device="cpu"
-                )
-            )
+            text = "{} runs on NumPy only: use {device}, or hnn or hnn-plus"
+            raise InputError(Message(text, settings.method, device="cpu"))
         load_torch(settings.device)
 
 
@@ -54,7 +46,15 @@ def solve(
     layout: Channels | None = None,
     on_step: OnStep = ignore_step,
 ) -> SolveResult:
-    """Restores a (rows, cols, channels) cube as it is, with no scaling. It may be overwritten."""
+    """Restores a cube as it is, with no scaling, by the method that the settings name.
+
+    Args:
+        task: It decides between filling gaps and removing noise.
+        data: The (rows, cols, channels) cube, with NaN where it is missing. It may be overwritten.
+        settings: The method and its options.
+        layout: The band and date of each channel. By default they are the bands of one date.
+        on_step: It is called after each iteration.
+    """
     check_settings(settings)
     channels = layout or Channels.of(data.shape[2], np.zeros(1))
     solver = resolve_name(f"hnn_cli.solvers.{settings.traits.solver}")
@@ -62,78 +62,63 @@ def solve(
 
 
 def solve_plus(problem: SolveRequest) -> SolveResult:
+    """Runs hnn-plus. `fill.completion.plan` and `denoise.denoiser.Denoiser` state its two models."""
     data, settings = np.ascontiguousarray(problem.data, np.float32), problem.settings
     with open_backend(settings.device, settings.threads) as backend:
-        common = data, problem.channels, settings.max_iterations, backend, problem.on_step
         if not problem.robust:
-            return complete(*common)
-        strength = 1.0 if settings.strength is None else settings.strength
-        kept = map(bool, (settings.keep_stripes, settings.keep_dead, settings.keep_outliers))
-        return remove_noise(*common, Controls(0.0 if settings.stripes_only else strength, *kept))
+            return _run(_fill_stages(data, np.isnan(data), problem.channels, backend), data, problem)
+        from hnn_cli.solvers.denoise.denoiser import Denoiser
+
+        denoiser = Denoiser(data, problem.channels, backend, settings)
+        # The fit closes scattered gaps well. Wider ones are filled from the denoised rest.
+        gaps = np.isnan(data)
+        if gaps.any() and is_scattered(gaps, denoiser.seen):
+            gaps[:] = False
+        gaps[~denoiser.seen & ~denoiser.defects.constant] = True
+        filling = _fill_stages(denoiser.cube, gaps, problem.channels, backend) if gaps.any() else []
+        result = _run([Stage(denoiser.rounds, denoiser.run()), *filling], denoiser.cube, problem)
+    replaced = denoiser.restore_kept(result.estimate)
+    return replace(
+        result, noise=denoiser.noise, rank=denoiser.rank, findings=denoiser.findings, replaced=replaced
+    )
 
 
-def solve_hnn(problem: SolveRequest) -> SolveResult:
-    settings = problem.settings
-    with open_backend(settings.device, settings.threads) as backend:
-        return _HNN_SOLVERS[settings.solver](problem.data, problem.robust, settings, backend, problem.on_step)
+def _fill_stages(cube: np.ndarray, gaps: np.ndarray, layout: Channels, backend: Backend) -> list[Stage]:
+    """Plans the filling of the gaps. Its solvers are imported only now, since denoising rarely needs them."""
+    from hnn_cli.solvers.fill.completion import plan
+
+    return plan(cube, gaps, layout, backend)
 
 
-def solve_baseline(problem: SolveRequest) -> SolveResult:
-    from hnn_cli.solvers import baselines
-
-    restore = baselines.separate if problem.robust else baselines.complete
-    return restore(problem.settings.method, problem.data, problem.settings, problem.on_step)
-
-
-def solve_plainly(problem: SolveRequest) -> SolveResult:
-    if problem.robust:
-        return SolveResult(interpolate.median_filtered(problem.data), 0, True)
-    return SolveResult(interpolate.across_channels(problem.data, problem.channels), 0, True)
-
-
-def _run(stages: list[Stage], cube: np.ndarray, limit: int | None, on_step: OnStep) -> SolveResult:
-    """The schedule is fixed, so a run has converged unless the limit cuts it short."""
-    total = sum(stage.rounds for stage in stages)
+def _run(stages: list[Stage], cube: np.ndarray, problem: SolveRequest) -> SolveResult:
+    """Runs the stages on the cube. Their schedule is fixed, so they converge unless a limit cuts it short."""
+    total, limit = sum(stage.rounds for stage in stages), problem.settings.max_iterations
     rounds = (estimate for stage in stages for estimate in stage.run)
     for iteration, estimate in enumerate(rounds, 1):
-        on_step(Step(iteration, min(total, limit or total), estimate or (lambda: cube)))
+        problem.on_step(Step(iteration, min(total, limit or total), estimate or (lambda: cube)))
         if iteration == limit and iteration < total:
             return SolveResult(estimate() if estimate else cube, iteration, False)
     return SolveResult(cube, total, True)
 
 
-def complete(
-    data: np.ndarray, layout: Channels, limit: int | None, backend: Backend, on_step: OnStep
-) -> SolveResult:
-    """Fills `data` in place."""
-    from hnn_cli.solvers.fill.completion import plan
-
-    return _run(plan(data, np.isnan(data), layout, backend), data, limit, on_step)
+def solve_hnn(problem: SolveRequest) -> SolveResult:
+    """Solves the paper's model, which the package `hnn` states, with the solver that the settings name."""
+    solver = paper.solve if problem.settings.solver == "paper" else fast.solve
+    with open_backend(problem.settings.device, problem.settings.threads) as backend:
+        return solver(problem, backend)
 
 
-def remove_noise(
-    data: np.ndarray,
-    layout: Channels,
-    limit: int | None,
-    backend: Backend,
-    on_step: OnStep,
-    controls: Controls,
-) -> SolveResult:
-    from hnn_cli.solvers.denoise.denoising import Denoiser
+def solve_baseline(problem: SolveRequest) -> SolveResult:
+    """Solves one of the convex models that the paper compares with."""
+    from hnn_cli.solvers import baselines
 
-    denoiser = Denoiser(data, layout, backend, controls)
-    stages = [Stage(denoiser.rounds, denoiser.run())]
-    # The fit closes scattered entries well. Wider gaps are filled from the denoised rest.
-    gaps, constant = np.isnan(data), denoiser.defects.constant
-    if gaps.any() and is_scattered(gaps, denoiser.seen):
-        gaps[:] = False
-    gaps[~denoiser.seen & ~constant] = True
-    if gaps.any():
-        from hnn_cli.solvers.fill.completion import plan
+    return baselines.solve(problem)
 
-        stages += plan(denoiser.cube, gaps, layout, backend)
-    result = _run(stages, denoiser.cube, limit, on_step)
-    replaced = denoiser.give_back(result.estimate)
-    return replace(
-        result, noise=denoiser.noise, rank=denoiser.rank, findings=denoiser.findings, replaced=replaced
-    )
+
+def solve_plainly(problem: SolveRequest) -> SolveResult:
+    """Runs the method `interpolate`: a 3×3×3 median against noise, or `across_channels` in gaps."""
+    if not problem.robust:
+        return SolveResult(interpolate.across_channels(problem.data, problem.channels), 0, True)
+    from scipy import ndimage
+
+    return SolveResult(ndimage.median_filter(interpolate.local_average(problem.data), 3), 0, True)

@@ -7,32 +7,41 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-REACH = 3
+MAX_LAG = 3
 """The noise of pixels further apart than this counts as independent."""
+SPECTRUM_SIDE, SPECTRUM_FLOOR = 32, 0.02
+"""The noise's power spectrum has this many frequencies along each axis, and at least this power at each."""
 SAME_ANGLE = 1.0
-"""In degrees."""
+"""Stripes in two tiles are reported as one family if their angles differ by fewer degrees than this."""
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Gaussian noise whose covariance is a product: one factor across channels, one across pixels."""
+    """Describes Gaussian noise with a separable covariance: one factor for channels, and one for pixels."""
 
     sigma: np.ndarray
-    """The deviation in each channel; NaN where it is not known."""
+    """The (channels,) standard deviations; NaN where it is not known."""
     channels: np.ndarray | None = None
-    """The matrix of correlations between channels; None if there are none."""
+    """The (channels, channels) correlations; None if there are none."""
     pixels: np.ndarray | None = None
-    """The correlation of a pixel with those within `REACH` of it, as an image; None if there is none."""
+    """The correlation of a pixel with those within `MAX_LAG` of it, as an image; None if there is none."""
     growth: np.ndarray | None = None
-    """For each channel: the variance at scaled value x is proportional to 1 + growth · x."""
+    """The variance at a scaled value x is proportional to 1 + growth[channel] · x; None if it is constant."""
+
+    @classmethod
+    def from_covariance(cls, covariance: np.ndarray) -> "NoiseModel":
+        """Returns the noise with this (channels, channels) covariance, which is white across pixels."""
+        sigma = np.sqrt(covariance.diagonal())
+        return cls(sigma, covariance / np.outer(sigma, sigma))
 
     def select(self, chosen: np.ndarray) -> "NoiseModel":
+        """Returns the noise of the channels that these indices or flags pick."""
         channels = None if self.channels is None else self.channels[np.ix_(chosen, chosen)]
         growth = None if self.growth is None else self.growth[chosen]
         return NoiseModel(self.sigma[chosen], channels, self.pixels, growth)
 
     def placed(self, chosen: np.ndarray) -> "NoiseModel":
-        """Undoes `select` by a boolean mask. The other channels have unknown, independent noise."""
+        """Undoes `select` by flags. The other channels get unknown, independent noise."""
         sigma, channels, growth = np.full(len(chosen), np.nan), None, None
         sigma[chosen] = self.sigma
         if self.channels is not None:
@@ -44,11 +53,12 @@ class NoiseModel:
         return NoiseModel(sigma, channels, self.pixels, growth)
 
     def times(self, factor: np.ndarray) -> "NoiseModel":
+        """Returns the noise with σ multiplied by a (channels,) factor."""
         return replace(self, sigma=self.sigma * factor)
 
     @classmethod
     def pooled(cls, models: Sequence["NoiseModel"]) -> "NoiseModel":
-        """The median σ of several parts of a scene, and the mean of what at least half of them show."""
+        """Joins the noise of parts of a scene: the median σ, and the mean of what at least half show."""
 
         def mean(name: str) -> np.ndarray | None:
             found = [value for model in models if (value := getattr(model, name)) is not None]
@@ -59,33 +69,48 @@ class NoiseModel:
 
     @property
     def next_channel(self) -> float:
-        """The median correlation of neighbouring channels."""
+        """Returns the median correlation of neighbouring channels."""
         return 0.0 if self.channels is None else float(np.median(self.channels.diagonal(1)))
 
     @property
-    def next_pixel(self) -> tuple[float, float]:
-        """The correlation with the pixel below, and with the one beside."""
+    def next_pixel(self) -> list[float]:
+        """Returns the correlation with the pixel below, and with the one beside."""
         if self.pixels is None:
-            return 0.0, 0.0
-        return float(self.pixels[REACH + 1, REACH]), float(self.pixels[REACH, REACH + 1])
+            return [0.0, 0.0]
+        return [float(self.pixels[MAX_LAG + 1, MAX_LAG]), float(self.pixels[MAX_LAG, MAX_LAG + 1])]
 
+    @property
+    def power(self) -> np.ndarray:
+        """Returns the 2-D power spectrum across pixels, with mean 1."""
+        if self.pixels is None:
+            return np.ones((SPECTRUM_SIDE, SPECTRUM_SIDE))
+        centred = np.roll(np.pad(self.pixels, (0, SPECTRUM_SIDE - len(self.pixels))), -MAX_LAG, (0, 1))
+        power = np.maximum(np.fft.fft2(centred).real, SPECTRUM_FLOOR)
+        return power / power.mean()
 
-@dataclass(frozen=True)
-class Controls:
-    """What is to be removed.
+    @property
+    def redundancy(self) -> float:
+        """Returns how many pixels tell as much about a covariance as one independent pixel does."""
+        return float(np.mean(self.power**2))
 
-    Up to a `strength` of 1, that share of the Gaussian noise and the outliers goes. Beyond, the filters take
-    the noise for so many times larger. A kind of defect that is kept is still modelled, and then given back.
-    """
+    def subband_shares(self, levels: int) -> list[float]:
+        """Returns the share of the variance that falls in each subband of a `haar.Frame`."""
+        frequency, left, shares = np.arange(SPECTRUM_SIDE) * np.pi / SPECTRUM_SIDE, self.power, []
+        for level in range(levels):
+            low = np.cos(frequency * 2**level) ** 2
+            high = 1 - low
+            shares += [low @ left @ high, high @ left @ low, high @ left @ high]
+            left = left * np.outer(low, low)
+        return [float(share) / left.size for share in (*shares, left.sum())]
 
-    strength: float = 1.0
-    keep_stripes: bool = False
-    keep_dead: bool = False
-    keep_outliers: bool = False
+    def patch_covariance(self, side: int) -> np.ndarray:
+        """Returns the (side², side²) covariance between the pixels of a square, over σ², row by row."""
+        y, x = np.divmod(np.arange(side * side), side)
+        return np.fft.ifft2(self.power).real[y[:, None] - y, x[:, None] - x]
 
 
 class Replaced(NamedTuple):
-    """Flags of the observed entries whose own value played no part in the result."""
+    """Flags the (rows, cols, channels) observed entries whose own value played no part in the result."""
 
     outliers: np.ndarray
     dead: np.ndarray
@@ -93,45 +118,49 @@ class Replaced(NamedTuple):
 
 @dataclass(frozen=True)
 class FoundStripes:
+    """Describes the stripes along one family of lines. Its fields are keys of the JSON report."""
+
     angle: float
-    """In degrees from the columns, positive when they lean like a backslash. Rows are 90."""
+    """It is in degrees from the columns, and positive when they lean like a backslash. Rows are 90."""
     kinds: list[str]
-    """Of "offset", "gain", "partial" and "shared"."""
+    """Each is "offset", "gain", "partial" or "shared"."""
     channels: list[int]
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What a run found beside σ, and how its result looks. It holds only what JSON can."""
+    """Holds what denoising found beside σ, and how its result looks. Its fields become JSON keys."""
 
     channel_correlation: float
     pixel_correlation: list[float]
     grows_with_brightness: bool
     stripes: list[FoundStripes]
     dead_share: float
-    """Of all entries, those on dead lines or in dead blocks."""
+    """The share of all entries that lie on dead lines or in dead blocks."""
     dead_channels: list[int]
     ground_share: float
-    """Of what was removed, stripes aside."""
+    """The share of what was removed, stripes aside, that is signal."""
     shows_ground: bool
+    """Whether that share calls for a warning."""
     noisy_channels: list[int]
-    """Those of the result that plainly hold noise."""
+    """The channels of the result that plainly hold noise."""
     grainy_channels: list[int]
-    """Those of the result with a fine grain, which is either texture or noise that is shared."""
+    """The channels of the result with a fine grain, which is either texture or correlated noise."""
     faded_channels: list[int]
-    """Those that lost contrast, by anything that was removed."""
+    """The channels that lost contrast to anything that was removed."""
     bent_share: float
-    """Of the pixels, those whose spectrum moved over a run of bands."""
+    """The share of the pixels whose spectrum moved over a run of bands."""
     outlier_share: float
-    """Of all entries, those that were taken for impulses."""
+    """The share of all entries that were taken for impulses."""
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Findings":
+        """Undoes `dataclasses.asdict`."""
         stripes = [FoundStripes(**found) for found in fields["stripes"]]
         return replace(cls(**fields), stripes=stripes)
 
     def renumbered(self, numbers: np.ndarray) -> "Findings":
-        """With each channel replaced by its entry in `numbers`."""
+        """Returns the findings with each channel replaced by its entry in `numbers`."""
 
         def new(channels: list[int]) -> list[int]:
             return sorted(set(numbers[channels].tolist()))

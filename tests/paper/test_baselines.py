@@ -5,11 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hnn_cli.options.settings import BASELINES, SolverSettings
-from hnn_cli.solvers import baselines
 from hnn_cli.solvers.baselines import build_penalty
 from hnn_cli.solvers.haar import analyse
+from hnn_cli.solvers.methods import solve
 
-DEFAULTS = SolverSettings()
 TINY = (4, 6, 4)
 SIGNS = [(1, 1, 1, 1), (1, -1, 1, -1), (1, 1, -1, -1), (1, -1, -1, 1)]
 
@@ -72,7 +71,7 @@ def test_objective_matches_a_convex_solver(name, robust):
     problem = cp.Problem(cp.Minimize(objective), [] if robust else [misfit == 0])
     optimum = problem.solve(solver=cp.SCS, eps=1e-6)
 
-    result = (baselines.separate if robust else baselines.complete)(name, data, DEFAULTS)
+    result = solve("denoise" if robust else "inpaint", data, SolverSettings(name))
     x.value = result.estimate.ravel()
     assert result.converged
     assert objective.value == pytest.approx(optimum, rel=1e-3)
@@ -106,19 +105,19 @@ def relative_error(truth, estimate):
 def test_completion_recovers_a_tensor_of_its_own_model(name):
     truth = own_tensor(name)
     data = np.where(np.random.default_rng(2).random(truth.shape) < 0.7, truth, np.nan)
-    assert relative_error(truth, baselines.complete(name, data, DEFAULTS).estimate) < 0.01
+    assert relative_error(truth, solve("inpaint", data, SolverSettings(name)).estimate) < 0.01
 
 
 @pytest.mark.parametrize("name", BASELINES)
 def test_robust_pca_recovers_a_tensor_of_its_own_model(name):
     truth, rng = own_tensor(name), np.random.default_rng(2)
     data = truth + rng.choice([-1, 0, 1], truth.shape, p=[0.01, 0.98, 0.01])
-    assert relative_error(truth, baselines.separate(name, data, DEFAULTS).estimate) < 0.01
+    assert relative_error(truth, solve("denoise", data, SolverSettings(name)).estimate) < 0.01
 
 
 def test_tctv_reaches_the_figure_of_its_authors_program(cases):
     case = cases.sampled("", cases.load("reno")[:64, :64, :40], 0.1)
-    result = baselines.complete("tctv", case.degraded, DEFAULTS)
+    result = solve("inpaint", case.degraded, SolverSettings("tctv"))
     assert cases.psnr(case.clean, result.estimate) > 34.6 - 0.5
 
 
@@ -127,8 +126,8 @@ def test_any_size_keeps_its_shape_type_and_observed_entries(name, shape, seed):
     rng = np.random.default_rng(seed)
     data = np.where(rng.random(shape) < 0.7, rng.random(shape), np.nan).astype(np.float32)
     before, seen = data.copy(), ~np.isnan(data)
-    filled = baselines.complete(name, data, DEFAULTS).estimate
-    cleaned = baselines.separate(name, data, DEFAULTS).estimate
+    filled = solve("inpaint", data, SolverSettings(name)).estimate
+    cleaned = solve("denoise", data, SolverSettings(name)).estimate
     for estimate in filled, cleaned:
         assert (estimate.shape, estimate.dtype) == (shape, np.float32)
         assert np.isfinite(estimate).all()
@@ -150,15 +149,15 @@ def test_adjoints_and_the_linear_solve_agree_with_the_maps(name, channels, seed)
 
 def test_the_iteration_limit_is_reported_with_every_step():
     steps = []
-    result = baselines.separate("tnn", own_tensor("tnn"), SolverSettings(max_iterations=3), steps.append)
+    result = solve("denoise", own_tensor("tnn"), SolverSettings("tnn", max_iterations=3), None, steps.append)
     assert (result.iterations, result.converged) == (3, False)
     assert [(step.iteration, step.expected) for step in steps] == [(1, 3), (2, 3), (3, 3)]
 
 
 def test_a_large_lambda_keeps_the_data():
     data = np.random.default_rng(0).random((8, 8, 5))
-    assert relative_error(data, baselines.separate("nn", data, DEFAULTS).estimate) > 0.1
-    kept = baselines.separate("nn", data, SolverSettings(sparse_weight=10)).estimate
+    assert relative_error(data, solve("denoise", data, SolverSettings("nn")).estimate) > 0.1
+    kept = solve("denoise", data, SolverSettings("nn", sparse_weight=10)).estimate
     assert relative_error(data, kept) < 1e-4
 
 

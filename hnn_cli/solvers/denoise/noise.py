@@ -1,9 +1,6 @@
-"""How much Gaussian noise each channel has, and which spectral directions stand out of it.
+"""Estimates the covariance of the Gaussian noise, and the spectral subspace that stands out of it."""
 
-The noise is what multiple regression on the other channels leaves, as in HySime (Bioucas-Dias and Nascimento
-2008). The rank counts the whitened variances above the upper edge of the Marchenko–Pastur law.
-"""
-
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -11,73 +8,117 @@ from itertools import pairwise
 import numpy as np
 
 from hnn_cli.solvers.backend import Array, Backend
-from hnn_cli.solvers.denoise import correlation, few_channels
-from hnn_cli.solvers.denoise.correlation import LONGEST_RUN, QUIETEST, PixelSpectrum, regression_variances
-from hnn_cli.solvers.denoise.defects import FEW_CHANNELS
-from hnn_cli.solvers.denoise.lines import SEARCH_SIDE, SHORTEST_LINE, Lines, fullest_window
-from hnn_cli.solvers.haar import block_sums
-from hnn_cli.solvers.linalg import noise_edge, principal_axes
-from hnn_cli.solvers.noise_model import NoiseModel
+from hnn_cli.solvers.denoise import FEW_CHANNELS, SHORTEST_LINE
+from hnn_cli.solvers.denoise.lines import Lines, central_window
+from hnn_cli.solvers.haar import block_sums, box_mean
+from hnn_cli.solvers.linalg import (
+    LEAST_SIGMA,
+    LONGEST_RUN,
+    matrix_power,
+    noise_edge,
+    principal_axes,
+    regression_variances,
+    steadied,
+)
+from hnn_cli.solvers.noise_model import MAX_LAG, NoiseModel
 
-MOST_RANK_SHARE = 0.7
-"""Channels that span nearly as many directions as they number, as dates do, do not predict each other."""
-MOST_CORRELATED_SHARE = 0.5
-"""With a higher rank, what pixels share in the remaining directions is more likely ground than noise."""
-SPARE_AXES = 8
-"""A run hands on so many axes below its edge, because all runs together may show signal there."""
-EDGE_MARGIN = 1.03
-"""A finite sample passes the edge by about so much."""
-WEAKEST_SIGNAL = 0.01
-SMOOTHER = 0.15
-"""In the ratio of the two covariances. On our test cubes shared noise gave up to 0.11, ground from 0.38."""
-SHORE = 5
-"""Once the stripes are gone, the lines' means count as signal where they are smooth over so many pixels."""
-MOST_LEVERAGE = 0.7
-"""Beyond it, the correction could drive a channel's noise to zero, as in a Heywood case."""
-NOISE_IMAGES = 8
-STRIP_PIXELS, DRAFT_PIXELS = 1024, 16384
-AXIS_ERROR = 0.8
-"""Tuned on the paper's cases: the share of an axis's first-order error that smoothing is to remove."""
+STRIP_PIXELS, DRAFT_PIXELS, NOISE_IMAGES = 1024, 16384, 8
+"""Limits on cost: pixels in a strip and in a draft, and components that give the correlation of pixels."""
 
 Covariances = tuple[np.ndarray, np.ndarray]
-"""Of single pixels, and of 2×2 blocks scaled so that white noise has the same."""
+"""The covariance of single pixels, and that of 2×2 blocks, scaled so that white noise has the same."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Numbers that were set by hand on the benchmark cubes. Those with a known origin state it."""
+
+    edge_margin: float = 1.03
+    """A finite sample of white noise passes the Marchenko–Pastur edge by about this factor."""
+    correlated_edge_margin: float = 1.2
+    """Noise that channels share passes it by this factor, since its autoregression fits only roughly."""
+    most_rank_share: float = 0.7
+    """Channels whose rank exceeds this share of their number, as dates do, do not predict each other."""
+    most_correlated_share: float = 0.5
+    """Above this share, what pixels have in common outside the subspace is more likely signal than noise."""
+    spare_axes: int = 8
+    """A run of channels hands on this many axes below its edge, where all runs together may show signal."""
+    weakest_signal: float = 0.01
+    """Each component is given at least this variance of signal, over that of the noise."""
+    most_leverage: float = 0.7
+    """A larger correction for leverage could drive a channel's noise to zero, as in a Heywood case."""
+    smooth_width: int = 5
+    """Once the stripes are gone, the lines' means are signal where they are smooth over this many pixels."""
+    axis_error: float = 0.8
+    """Smoothing is to remove this share of an axis's first-order error. It was set on the paper's cases."""
+    fewest_correlated: int = 24
+    """With fewer channels, the signal's correlation between neighbours cannot be told from the noise's."""
+    least_partial: float = 0.15
+    """Channels share noise if their partial correlation is larger by this at lag 1 than at lag 2."""
+    order: int = 6
+    """The highest order of the autoregression across channels."""
+    em_steps: int = 10
+    """It is fitted in this many steps."""
+    loading: float = 1e-7
+    """This diagonal loading keeps it solvable where channels are copies of each other."""
+    most_excess_smoothness: float = 0.15
+    """The limit in `_is_separable`. On the test cubes shared noise gave up to 0.11, and signal from 0.38."""
+    least_pixel_correlation: float = 0.06
+    """Noise with no larger correlation between pixels counts as white."""
+    most_far_correlation: float = 0.15
+    """A larger correlation at `MAX_LAG` in both directions comes from the scene, and not from resampling."""
+    flattest_share: float = 0.2
+    """With few channels, the noise is measured in this share of the image that has the least texture."""
+    required_share: float = 0.7
+    """The tests for shared noise in few channels ask for this share. Set on 4 to 28 bands of five scenes."""
+    signal_growth: float = 2
+    """Optics give a scene at least this many times more power in the first difference than in the third."""
+
+
+TUNING = Tuning()
 
 
 @dataclass(frozen=True)
 class Subspace:
+    """The principal axes of a cube after whitening its `noise`."""
+
     noise: NoiseModel
     analysis: np.ndarray
-    """(channels, rank): gives components whose noise is independent and has variance 1."""
+    """The (channels, rank) matrix that gives components whose noise is independent and has variance 1."""
     synthesis: np.ndarray
-    """(rank, channels): turns them back."""
+    """The (rank, channels) matrix that turns them back."""
     variances: np.ndarray
-    """Of the signal in each component."""
+    """The variance of the signal in each component."""
 
     @property
     def leverage(self) -> np.ndarray:
-        """The share of each channel's own noise that the fit follows."""
+        """Returns the share of each channel's own noise that a fit in the subspace follows."""
         return np.clip(self.analysis * self.synthesis.T @ (self.variances / (1 + self.variances)), 0, 1)
 
     def leading(self, rank: int | None) -> "Subspace":
+        """Returns the subspace of the first `rank` axes, or of all."""
         return Subspace(self.noise, self.analysis[:, :rank], self.synthesis[:rank], self.variances[:rank])
 
-    def smoothed(self, pixels: float) -> "Subspace":
-        """The axes are noisy too. Each is smoothed across channels as far as Stein's risk estimate says."""
+    def smoothed_synthesis(self, pixels: float) -> np.ndarray:
+        """Returns `synthesis` with each axis smoothed across channels, as far as Stein's risk estimate says.
+
+        The axes are noisy too, since they come from only so many `pixels`.
+        """
         if len(self.variances) == len(self.analysis) or self.noise.channels is not None:
-            return self
+            return self.synthesis
         axes = self.synthesis.T / self.noise.sigma[:, None]
-        # The ground is smooth, so the noise's lowest frequencies disturb its axes most.
-        pixels /= PixelSpectrum.of(self.noise.pixels).power[0, 0]
-        error = AXIS_ERROR * (self.variances + 1) / self.variances**2 / pixels
+        # A scene is smooth, so the noise's lowest spatial frequencies disturb its axes most.
+        pixels /= self.noise.power[0, 0]
+        error = TUNING.axis_error * (self.variances + 1) / self.variances**2 / pixels
         for run in _runs(len(axes)):
             strength = np.sqrt(axes[run] ** 2 @ self.variances)
-            steps = np.diff(np.eye(len(strength)), axis=0) / np.maximum(strength, 1e-3 * strength.max())
-            roughness, modes = principal_axes(steps.T @ steps)
+            gradient = np.diff(np.eye(len(strength)), axis=0) / np.maximum(strength, 1e-3 * strength.max())
+            roughness, modes = principal_axes(gradient.T @ gradient)
             coefficients = modes.T @ axes[run]
             gains = 1 / (1 + np.outer([0, *np.geomspace(0.01, 1e3, 30)], roughness / np.median(roughness)))
             risk = (1 - gains) ** 2 @ coefficients**2 + 2 * np.outer(gains.sum(1), error)
             axes[run] = modes @ (gains[risk.argmin(0)].T * coefficients)
-        return replace(self, synthesis=axes.T * self.noise.sigma)
+        return axes.T * self.noise.sigma
 
 
 def _runs(channels: int) -> list[slice]:
@@ -85,23 +126,33 @@ def _runs(channels: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(cuts)]
 
 
-def _principal(noise: NoiseModel, covariance: np.ndarray, judge: np.ndarray) -> tuple[Subspace, np.ndarray]:
-    """All whitened principal axes of `judge` with their variances; the signal's are from `covariance`."""
-    whitener = np.diag(1 / noise.sigma)
+def _whitened_pca(
+    noise: NoiseModel, covariance: np.ndarray, ranked_by: np.ndarray | None = None
+) -> tuple[Subspace, np.ndarray]:
+    """Returns all axes of the whitened covariance, or of `ranked_by`, and its variances along them."""
+    matrix = covariance if ranked_by is None else ranked_by
     if noise.channels is None:
-        variances, axes = principal_axes(judge / np.outer(noise.sigma, noise.sigma))
+        variances, axes = principal_axes(matrix / np.outer(noise.sigma, noise.sigma))
         analysis, synthesis = axes / noise.sigma[:, None], axes.T * noise.sigma
     else:
         colourer = np.linalg.cholesky(noise.channels) * noise.sigma[:, None]
         whitener = np.linalg.inv(colourer)
-        variances, axes = principal_axes(whitener @ judge @ whitener.T)
+        variances, axes = principal_axes(whitener @ matrix @ whitener.T)
         analysis, synthesis = whitener.T @ axes, (colourer @ axes).T
-    signal = np.maximum((analysis * (covariance @ analysis)).sum(0) - 1, WEAKEST_SIGNAL)
+    signal = np.maximum((analysis * (covariance @ analysis)).sum(0) - 1, TUNING.weakest_signal)
     return Subspace(noise, analysis, synthesis, signal), variances
 
 
 class SubspaceFinder:
-    """Finds noise and signal in centred cubes whose `seen` pixels hold Gaussian noise."""
+    """Splits the covariance of a centred cube into signal and noise: C = S + N, where S has low rank.
+
+    σ is what multiple regression on the other channels leaves, as in HySime (Bioucas-Dias and Nascimento
+    2008). We also correct it for the noise of those channels, and test for noise that channels or pixels
+    share. The rank counts the whitened variances above the upper edge of the Marchenko–Pastur (1967) law.
+    Where the channels do not predict each other, all axes are kept, and the noise comes from fine detail.
+
+    `families` are the lines that may hold stripes, each with flags of those that belong to the scene.
+    """
 
     def __init__(
         self,
@@ -110,33 +161,43 @@ class SubspaceFinder:
         is_series: bool,
         backend: Backend,
     ) -> None:
-        """`families` are the lines that may hold stripes, each with flags of those that are ground."""
         self.seen, self._families, self.is_series, self.backend = seen, families, is_series, backend
-        self.pixels = max(1, int(seen.sum()))
+        self.pixels, self._redundancy = max(1, int(seen.sum())), 1.0
         height = 2 * max(1, STRIP_PIXELS // (2 * seen.shape[1]))
         strips = (slice(top, top + height) for top in range(0, len(seen), height))
         self._all_strips = [rows for rows in strips if seen[rows].any()] or [slice(0, 1)]
-        self._strips, self._counted, self._redundancy = self._all_strips, self.pixels, 1.0
-        self._is_destriped = False
-        self._window = fullest_window(seen, SEARCH_SIDE)
 
-    @property
-    def samples(self) -> float:
-        """How many independent pixels the latest covariance is worth."""
-        return max(1.0, self._counted / self._redundancy)
+    def find(self, cube: Array, known: NoiseModel | None, is_draft: bool, is_destriped: bool) -> Subspace:
+        """Returns the signal's subspace in a centred (rows, cols, channels) cube with Gaussian noise.
+
+        `known` is the noise of the whole scene, if the cube is a tile of it. A draft reads only some rows.
+        """
+        size, self._is_destriped = cube.shape[2], is_destriped
+        self._strips = self._all_strips[:: max(1, self.pixels // DRAFT_PIXELS) if is_draft else 1]
+        self._counted = max(1, sum(int(self.seen[rows].sum()) for rows in self._strips))
+        if not self.seen.all():
+            cube = cube * self.backend.put(self.seen[..., None])
+        if size > FEW_CHANNELS:
+            all_axes, rank = (self._in_one_run if size <= LONGEST_RUN else self._in_runs)(cube, known)
+            if rank <= TUNING.most_rank_share * size:
+                return all_axes.leading(rank)
+        covariance = self._covariances(cube)[0]
+        if known is None or np.isnan(known.sigma).any():
+            known = _noise_from_detail(self.backend.get(cube), self.seen, covariance)
+        return _whitened_pca(replace(known, growth=None), covariance)[0]
 
     def _covariances(self, cube: Array) -> Covariances:
-        """Of the seen pixels and of 2×2 blocks, without the means along lines, where stripes lie."""
-        backend, seen, values = self.backend, self.seen, self.backend.get(cube)
+        """Returns the covariances of the seen pixels, without the means along lines, where stripes lie."""
+        backend, seen, values, width = self.backend, self.seen, self.backend.get(cube), TUNING.smooth_width
 
         def along(family: tuple[Lines, np.ndarray]) -> tuple[Lines, Array]:
-            lines, is_ground = family
+            lines, is_feature = family
             sums, counts = lines.sums(values), lines.lengths.sum(0)
             mean = sums / np.maximum(counts, 1)
             if self._is_destriped:
                 # A shore that runs along the lines puts most of the signal into their means.
-                mean -= lines.smoothed(sums, SHORE) / np.maximum(lines.smoothed(counts, SHORE), 1e-3)
-            return lines, backend.put(mean * ~is_ground[:, None])
+                mean -= lines.smoothed(sums, width) / np.maximum(lines.smoothed(counts, width), 1e-3)
+            return lines, backend.put(mean * ~is_feature[:, None])
 
         means = backend.map(along, self._families if min(seen.shape) >= SHORTEST_LINE else ())
 
@@ -153,107 +214,211 @@ class SubspaceFinder:
         fine, coarse = backend.total(moments, self._strips) / (self._counted * (1 - lines_share))
         return fine, coarse
 
-    def _pixel_correlation(self, cube: Array, everything: Subspace) -> np.ndarray | None:
-        """From the components of middling variance, which neither signal nor chance has picked."""
-        middle = len(everything.variances) // 2
-        images = self.backend.product(
-            cube[self._window], everything.analysis[:, middle : middle + NOISE_IMAGES]
-        )
-        return correlation.pixel_correlation(self.backend.get(images), self.seen[self._window])
-
-    def _is_separable(self, noise: NoiseModel, covariances: Covariances) -> bool:
-        """Noise is equally smooth in all its spectral directions. Ground makes the loud ones smoother."""
-        everything, variances = _principal(noise, covariances[0], covariances[0])
-        rank = int((variances > correlation.EDGE_MARGIN * noise_edge(len(variances), self.samples)).sum())
-        analysis, synthesis = everything.analysis[:, rank:], everything.synthesis[rank:] / noise.sigma
-        fine, coarse = (analysis.T @ covariance @ analysis for covariance in covariances)
-        loudness = synthesis @ synthesis.T
-        typical = np.median(coarse.diagonal() / fine.diagonal()) if rank < len(variances) else 0
-        return bool((coarse * loudness).sum() < (typical + SMOOTHER) * (fine * loudness).sum())
-
-    def _channel_noise(self, covariances: Covariances, known: NoiseModel | None) -> NoiseModel:
-        covariance, size = covariances[0], len(covariances[0])
-        if known is not None and known.channels is not None and not np.isnan(known.sigma).any():
-            excess = np.median(_principal(known, covariance, covariance)[1])
-            return known.times(np.sqrt(max(excess, 1)))
-        unexplained = regression_variances(covariance, self.samples)
-        noise = NoiseModel(np.sqrt(unexplained))
-        loaded = covariance + QUIETEST**2 * np.eye(size)
-        has_enough = size >= correlation.FEWEST_CHANNELS and self.samples > 4 * size
-        may_correlate = known is None and not self.is_series and has_enough
-        if may_correlate and correlation.are_channels_correlated(loaded):
-            shared = correlation.channel_covariance(loaded, self.samples, noise.sigma)
-            sigma = np.sqrt(shared.diagonal())
-            model = NoiseModel(sigma, shared / np.outer(sigma, sigma))
-            if self._is_separable(model, covariances):
-                return model
-        for _ in range(3):
-            # The other channels predict with their own noise, which the regression blames on this one.
-            everything, variances = _principal(noise, covariance, covariance)
-            leverage = everything.leading(max(2, (variances > noise_edge(size, self.samples)).sum())).leverage
-            noise = NoiseModel(np.sqrt(unexplained * (1 - np.minimum(leverage, MOST_LEVERAGE))))
-        # A tile that is noisier than its scene would otherwise keep the excess as signal.
-        return noise if known is None else NoiseModel(np.fmax(noise.sigma, known.sigma))
-
-    def _beyond_noise(
-        self, noise: NoiseModel, covariances: Covariances, channels: int
-    ) -> tuple[Subspace, int]:
-        """Ground is smoother than noise, so the blocks help to judge. Returns all axes, and the rank."""
-        fine, coarse = covariances
-        spectrum = PixelSpectrum.of(noise.pixels)
-        judge = (fine + coarse / (4 * spectrum.subband_shares(1)[-1])) / 2
-        everything, variances = _principal(noise, fine, judge)
-        # For white noise, the mean of the two covariances scatters as one from 4/7 as many pixels does.
-        samples = self._counted / (spectrum.redundancy + 3 / 4)
-        return everything, max(2, int((variances > EDGE_MARGIN * noise_edge(channels, samples)).sum()))
-
-    def _in_run(self, cube: Array, known: NoiseModel | None) -> tuple[Subspace, int]:
-        covariances = self._covariances(cube)
-        noise = self._channel_noise(covariances, known)
+    def _in_one_run(self, cube: Array, known: NoiseModel | None) -> tuple[Subspace, int]:
+        """Returns all axes of the cube, and how many of them hold signal."""
+        covariances, size = self._covariances(cube), cube.shape[2]
+        samples = max(1.0, self._counted / self._redundancy)
+        noise = _channel_noise(covariances, samples, known, self.is_series)
         pixels = None if known is None else known.pixels
         if known is None and not self.is_series:
-            pixels = self._pixel_correlation(cube, _principal(noise, covariances[0], covariances[0])[0])
-        everything, rank = self._beyond_noise(replace(noise, pixels=pixels), covariances, cube.shape[2])
-        if pixels is not None and rank > MOST_CORRELATED_SHARE * cube.shape[2]:
-            everything, rank = self._beyond_noise(replace(noise, pixels=None), covariances, cube.shape[2])
-        self._redundancy = PixelSpectrum.of(everything.noise.pixels).redundancy
-        return everything, rank
+            # Neither signal nor chance has picked the components of middling variance.
+            middling = _whitened_pca(noise, covariances[0])[0].analysis[:, size // 2 :][:, :NOISE_IMAGES]
+            window = central_window(self.seen)
+            images = self.backend.get(self.backend.product(cube[window], middling))
+            pixels = _pixel_correlation(images, self.seen[window])
+        all_axes, rank = self._axes_and_rank(replace(noise, pixels=pixels), covariances, size)
+        if pixels is not None and rank > TUNING.most_correlated_share * size:
+            all_axes, rank = self._axes_and_rank(replace(noise, pixels=None), covariances, size)
+        self._redundancy = all_axes.noise.redundancy
+        return all_axes, rank
 
-    def _joined(self, cube: Array, known: NoiseModel | None) -> tuple[Subspace, int]:
-        """The principal axes of the leading components of all runs. The rank is negative if a run is full."""
+    def _in_runs(self, cube: Array, known: NoiseModel | None) -> tuple[Subspace, int]:
+        """Does the same for many channels, from the leading components of each run of them."""
         from scipy.linalg import block_diag
 
         size, parts = cube.shape[2], []
         for run in _runs(size):
-            everything, rank = self._in_run(cube[..., run], known and known.select(np.arange(size)[run]))
-            if rank > MOST_RANK_SHARE * len(everything.variances):
-                return everything, size
-            parts.append(everything.leading(rank + SPARE_AXES))
+            all_axes, rank = self._in_one_run(cube[..., run], known and known.select(np.arange(size)[run]))
+            if rank > TUNING.most_rank_share * len(all_axes.variances):
+                return all_axes, size
+            parts.append(all_axes.leading(rank + TUNING.spare_axes))
         models = [part.noise for part in parts]
         blocks = [np.eye(len(model.sigma)) if model.channels is None else model.channels for model in models]
-        noise = NoiseModel(
-            np.concatenate([model.sigma for model in models]),
-            block_diag(*blocks) if any(model.channels is not None for model in models) else None,
-            models[len(models) // 2].pixels,
-        )
+        channels = block_diag(*blocks) if any(model.channels is not None for model in models) else None
+        sigma, pixels = np.concatenate([model.sigma for model in models]), models[len(models) // 2].pixels
         analysis = block_diag(*(part.analysis for part in parts))
-        unit = NoiseModel(np.ones(analysis.shape[1]), pixels=noise.pixels)
-        inner, rank = self._beyond_noise(unit, self._covariances(self.backend.product(cube, analysis)), size)
+        unit = NoiseModel(np.ones(analysis.shape[1]), pixels=pixels)
+        inner, rank = self._axes_and_rank(unit, self._covariances(self.backend.product(cube, analysis)), size)
         synthesis = inner.synthesis @ block_diag(*(part.synthesis for part in parts))
+        noise = NoiseModel(sigma, channels, pixels)
         return Subspace(noise, analysis @ inner.analysis, synthesis, inner.variances), rank
 
-    def find(self, cube: Array, known: NoiseModel | None, is_draft: bool, is_destriped: bool) -> Subspace:
-        """`known` is the noise of the whole scene, if this is a tile of it. A draft reads only some rows."""
-        size, self._is_destriped = cube.shape[2], is_destriped
-        self._strips = self._all_strips[:: max(1, self.pixels // DRAFT_PIXELS) if is_draft else 1]
-        self._counted = max(1, sum(int(self.seen[rows].sum()) for rows in self._strips))
-        if not self.seen.all():
-            cube = cube * self.backend.put(self.seen[..., None])
-        if size > FEW_CHANNELS:
-            everything, rank = (self._in_run if size <= LONGEST_RUN else self._joined)(cube, known)
-            if rank <= MOST_RANK_SHARE * size:
-                return everything.leading(rank)
-        covariance = self._covariances(cube)[0]
-        if known is None or np.isnan(known.sigma).any():
-            known = few_channels.noise_of(self.backend.get(cube), self.seen, covariance)
-        return _principal(replace(known, growth=None), covariance, covariance)[0]
+    def _axes_and_rank(self, noise: NoiseModel, covariances: Covariances, size: int) -> tuple[Subspace, int]:
+        """Ranks the axes by the mean of both covariances, since a weak signal stands out more in blocks."""
+        fine, coarse = covariances
+        all_axes, variances = _whitened_pca(
+            noise, fine, (fine + coarse / (4 * noise.subband_shares(1)[-1])) / 2
+        )
+        # For white noise, the mean of the two covariances scatters as one from 4/7 as many pixels does.
+        edge = noise_edge(size, self._counted / (noise.redundancy + 3 / 4))
+        return all_axes, max(2, int((variances > TUNING.edge_margin * edge).sum()))
+
+
+def _channel_noise(
+    covariances: Covariances, samples: float, known: NoiseModel | None, is_series: bool
+) -> NoiseModel:
+    """Returns σ and the correlation between channels. `samples` counts independent pixels."""
+    covariance, size = covariances[0], len(covariances[0])
+    if known is not None and known.channels is not None and not np.isnan(known.sigma).any():
+        excess = np.median(_whitened_pca(known, covariance)[1])
+        return known.times(np.sqrt(max(excess, 1)))
+    unexplained = regression_variances(covariance, samples)
+    noise = NoiseModel(np.sqrt(unexplained))
+    if known is None and not is_series and size >= TUNING.fewest_correlated and samples > 4 * size:
+        shared = _autoregressive_noise(covariance + LEAST_SIGMA**2 * np.eye(size), samples, noise.sigma)
+        if shared and _is_separable(shared, covariances, samples):
+            return shared
+    for _ in range(3):
+        # The other channels predict with their own noise, which the regression blames on this one.
+        all_axes, variances = _whitened_pca(noise, covariance)
+        leverage = all_axes.leading(max(2, (variances > noise_edge(size, samples)).sum())).leverage
+        noise = NoiseModel(np.sqrt(unexplained * (1 - np.minimum(leverage, TUNING.most_leverage))))
+    # A tile that is noisier than its scene would otherwise keep the excess as signal.
+    return noise if known is None else NoiseModel(np.fmax(noise.sigma, known.sigma))
+
+
+def _autoregressive_noise(covariance: np.ndarray, samples: float, sigma: np.ndarray) -> NoiseModel | None:
+    """Fits noise that neighbouring channels share, starting from a rough σ; None if they share none.
+
+    An autoregression across channels is covariance selection (Dempster 1972) with a banded precision matrix.
+    We fit it by EM beside a signal of low rank, as in factor analysis.
+    """
+    size, precision = len(covariance), np.linalg.inv(covariance)
+    scale = np.sqrt(np.abs(precision.diagonal()))
+    partial = -precision / np.outer(scale, scale)
+    # Signal of low rank raises the partial correlations at all small lags alike; shared noise only the first.
+    if not np.median(partial.diagonal(1)[1:] - partial.diagonal(2)) > TUNING.least_partial:
+        return None
+    whitener, edge = np.diag(1 / sigma), TUNING.correlated_edge_margin * noise_edge(size, samples)
+    for step in range(TUNING.em_steps):
+        variances, axes = principal_axes(whitener @ covariance @ whitener.T)
+        rank = min(size // (4 if step else 10), int((variances > edge).sum()))
+        # Along the signal's axes the noise is hidden, and is expected to be as the model says.
+        variances[:rank] = 1 if step else variances[rank]
+        coloured = np.linalg.solve(whitener, axes)
+        whitener = _autoregressive_whitener(coloured * variances @ coloured.T)
+    return NoiseModel.from_covariance(np.linalg.inv(whitener.T @ whitener))
+
+
+def _autoregressive_whitener(covariance: np.ndarray) -> np.ndarray:
+    """Returns the matrix that subtracts from each channel what the few before it predict, and scales to 1."""
+    size = len(covariance)
+    order = min(TUNING.order, size // 8)
+    padded = np.eye(size + order)
+    padded[order:, order:] = steadied(covariance, TUNING.loading)
+    windows = np.arange(size)[:, None] + np.arange(order + 1)
+    rows = np.linalg.inv(padded[windows[:, :, None], windows[:, None]])[:, -1]
+    whitener = np.zeros((size, size + order))
+    np.put_along_axis(whitener, windows, rows / np.sqrt(rows[:, -1:]), 1)
+    return whitener[:, order:]
+
+
+def _is_separable(noise: NoiseModel, covariances: Covariances, samples: float) -> bool:
+    """Tells whether the noise is equally smooth in all spectral directions.
+
+    Signal smooths the strong ones.
+    """
+    all_axes, variances = _whitened_pca(noise, covariances[0])
+    rank = int((variances > TUNING.correlated_edge_margin * noise_edge(len(variances), samples)).sum())
+    analysis, synthesis = all_axes.analysis[:, rank:], all_axes.synthesis[rank:] / noise.sigma
+    fine, coarse = (analysis.T @ covariance @ analysis for covariance in covariances)
+    power = synthesis @ synthesis.T
+    typical = np.median(coarse.diagonal() / fine.diagonal()) if rank < len(variances) else 0
+    return bool((coarse * power).sum() < (typical + TUNING.most_excess_smoothness) * (fine * power).sum())
+
+
+def _pixel_correlation(noise: np.ndarray, seen: np.ndarray) -> np.ndarray | None:
+    """Returns the autocorrelation of (rows, cols, few) noise that is 0 where unseen; None if it is white."""
+    if min(seen.shape) < 4 * MAX_LAG:
+        return None
+    shape, lags = [-(-(side + MAX_LAG) // 16) * 16 for side in seen.shape], np.arange(-MAX_LAG, MAX_LAG + 1)
+
+    def products(images: np.ndarray) -> np.ndarray:
+        power = np.square(np.abs(np.fft.rfft2(images, shape))).sum(0)
+        return np.fft.irfft2(power, shape)[np.ix_(lags, lags)]
+
+    covariance = products(np.moveaxis(noise, 2, 0)) / np.maximum(products(seen[None] * 1.0), 1)
+    correlation = covariance / (covariance[MAX_LAG, MAX_LAG] + 1e-30)
+    if min(correlation[0, MAX_LAG], correlation[MAX_LAG, 0]) > TUNING.most_far_correlation:
+        return None
+    return correlation if np.sort(np.abs(correlation), None)[-2] > TUNING.least_pixel_correlation else None
+
+
+def _noise_from_detail(cube: np.ndarray, seen: np.ndarray, covariance: np.ndarray) -> NoiseModel:
+    """Measures the noise of few channels in the finest detail of the flattest part of a centred cube.
+
+    Noise that channels or pixels share looks much like signal there, so each kind has a test of its own.
+    """
+    flat = flattest(cube, seen)
+    finest = Backend().moments(_diagonal_differences(cube, 3)[flat])
+    white = NoiseModel(np.sqrt(regression_variances(finest, flat.sum())))
+    if len(covariance) < 3 or min(seen.shape) < SHORTEST_LINE or flat.sum() < 10 * len(covariance):
+        return white
+    fine = Backend().moments(_diagonal_differences(cube, 1)[1:-1, 1:-1][flat])
+    return (
+        _shared_by_channels(finest, fine) or _shared_by_pixels(cube, seen, flat, covariance, finest) or white
+    )
+
+
+def flattest(cube: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Flags the (rows − 3, cols − 3) windows of 4 × 4 pixels with the least texture; all in a small image."""
+    everywhere = np.ones([max(length - 3, 1) for length in seen.shape], bool)
+    if min(seen.shape) < SHORTEST_LINE:
+        return everywhere
+    smooth = block_sums(block_sums(cube, 1), 1)
+    texture = (np.diff(smooth, axis=0)[:, 1:] ** 2 + np.diff(smooth, axis=1)[1:] ** 2).sum(2)
+    # Filled holes and constant borders are flat, but say nothing of the noise.
+    if not (valid := seen[1:-2, 1:-2] & (texture > 0)).any():
+        return everywhere
+    texture = box_mean(np.pad(texture, 2, "reflect"), 2)[2:-2, 2:-2]
+    return valid & (texture <= np.quantile(texture[valid], TUNING.flattest_share))
+
+
+def _diagonal_differences(cube: np.ndarray, order: int) -> np.ndarray:
+    """Returns differences of this order along both axes, scaled so that white noise keeps its variance."""
+    down, across = (min(order, length - 1) for length in cube.shape[:2])
+    detail = np.diff(np.diff(cube, down, 0), across, 1)
+    return detail / math.sqrt(math.comb(2 * down, down) * math.comb(2 * across, across))
+
+
+def _shared_by_channels(finest: np.ndarray, fine: np.ndarray) -> NoiseModel | None:
+    """Returns the noise in two covariances of detail, if channels share it and pixels do not."""
+    finest, fine = (each + LEAST_SIGMA**2 * np.eye(len(each)) for each in (finest, fine))
+    whitener, colourer = matrix_power(finest, -0.5), matrix_power(finest, 0.5)
+    growth, axes = principal_axes(whitener @ fine @ whitener)
+    shares = np.clip((TUNING.signal_growth - growth) / (TUNING.signal_growth - 1), 0, 1)
+    shared = (colourer @ axes * shares) @ (colourer @ axes).T
+    if np.median(shared.diagonal() / finest.diagonal()) < TUNING.required_share or shares.min() == 0:
+        return None
+    model = NoiseModel.from_covariance(shared)
+    unpredictable = np.median(regression_variances(shared, math.inf) / model.sigma**2)
+    return model if unpredictable < TUNING.required_share else None
+
+
+def _shared_by_pixels(
+    cube: np.ndarray, seen: np.ndarray, flat: np.ndarray, covariance: np.ndarray, finest: np.ndarray
+) -> NoiseModel | None:
+    """Returns noise that near pixels share, if the weakest components are as strong in flat places."""
+    window, sigma = central_window(seen), np.sqrt(regression_variances(covariance, seen.sum()))
+    (variances, axes), count = principal_axes(covariance / np.outer(sigma, sigma)), max(2, len(sigma) // 4)
+    # The texture of a forest passes the tests below, but it does not make a floor of equal variances.
+    if len(sigma) < 3 * count or variances[-1] < TUNING.required_share * variances[-2]:
+        return None
+    weakest = axes[:, -count:] / sigma[:, None]
+    whole, white = ((weakest * (each @ weakest)).sum(0).mean() for each in (covariance, finest))
+    on_flat = (cube[1:-2, 1:-2][flat] @ weakest).var(0).mean()
+    if on_flat < TUNING.required_share * whole or white > (1 - TUNING.required_share) * on_flat:
+        return None
+    pixels = _pixel_correlation(cube[window] @ weakest, seen[window])
+    # Regression also blames on each channel the noise of the others.
+    return None if pixels is None else NoiseModel(sigma * np.sqrt(on_flat), pixels=pixels)

@@ -1,65 +1,76 @@
-"""The paper's two problems solved to convergence by a two-block ADMM (Boyd et al. 2011, section 3).
-
-One block is the exact prox of the Haar nuclear norm, the other the prox of the data term. An iteration is
-a single pass over chunks that stay in cache: it shrinks with the matrices that the pass before prepared,
-applies the data term, and sums the Gram matrices for the next. The dual is in scaled form, and the
-threshold is the inverse of the penalty parameter.
-
-The numbers marked as tuned were set for few iterations on the cubes of docs/measurements.md. They change how
-fast the optimum is reached, not where it lies.
-"""
+"""Our solver for the paper's two problems, which runs to convergence."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from hnn_cli.options.settings import SolverSettings
 from hnn_cli.solvers import haar
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.hnn import default_sparse_weight
 from hnn_cli.solvers.interpolate import local_average
 from hnn_cli.solvers.linalg import singular_pairs, threshold_gains
-from hnn_cli.solvers.problem import OnStep, SolveResult, Step
+from hnn_cli.solvers.problem import SolveRequest, SolveResult, Step
 
 MAX_ITERATIONS = 1000
-RELAXATION = 1.6
-"""Within the 1.5 to 1.8 that Boyd et al. suggest."""
-TOLERANCES = {1e6: 4e-4, 5e6: 2e-3, 12e6: 7.5e-3}
-"""Tuned, by the number of entries: small problems can afford to go further."""
-SAMPLING_POWER = 0.75
-"""Tuned: the first threshold is the mean singular value, over the observed share to this power."""
-FIRST_RATIO, LAST_RATIO, RATIO_RISES_FROM = 0.7, 2.0, 30
-"""Tuned: the wanted ratio of primal to dual residual, and the iteration from which it rises."""
-RATIO_SLACK = 1.5
-"""Tuned: by this factor the ratio may fall short before the threshold moves."""
-THRESHOLD_DOWN, THRESHOLD_UP = 0.85, 1.1
-"""Tuned steps of residual balancing."""
-LAST_BALANCING = 200
-"""The threshold must come to rest, as ADMM's proof of convergence requires."""
 THIN_COST = 2.2
 """Two thin products take 2 · rank / channels of the work of a square one, and a tenth more for the pass."""
 DECAY = 0.2
-"""The usual fall of the residual's logarithm in an iteration. Only the progress bar uses it."""
+"""The residual's logarithm usually falls by this much in an iteration. Only the progress bar uses it."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Numbers set for few iterations on the benchmark cubes. They do not move the optimum."""
+
+    relaxation: float = 1.6
+    """The over-relaxation is within the 1.5 to 1.8 that Boyd et al. suggest."""
+    entries: tuple[float, ...] = (1e6, 5e6, 12e6)
+    """The default tolerance is interpolated between cubes of these sizes."""
+    tolerances: tuple[float, ...] = (4e-4, 2e-3, 7.5e-3)
+    """Completion ends within a third of these of the optimum. Robust PCA takes twice them, for a tenth."""
+    sampling_power: float = 0.75
+    """The first threshold is the mean singular value, over the observed share to this power."""
+    residual_ratios: tuple[float, float] = (0.7, 2.0)
+    """The wanted ratio of primal to dual residual rises from the first to the second."""
+    ratio_rises_from: int = 30
+    """It starts to rise at this iteration."""
+    ratio_slack: float = 1.5
+    """The ratio may fall short by this factor before the threshold moves."""
+    threshold_down: float = 0.85
+    """The threshold is multiplied by this where the primal residual is too large."""
+    threshold_up: float = 1.1
+    """It is multiplied by this where the primal residual is too small."""
+    last_balancing: int = 200
+    """It stays fixed after this iteration, as ADMM's proof of convergence requires."""
+
+
+TUNING = Tuning()
 
 
 @dataclass(frozen=True)
 class _Chunk:
-    """A run of 2×2 blocks. Each array is (4, blocks, channels)."""
+    """Holds some rows of 2×2 blocks. Each array is (4, blocks, channels)."""
 
     rows: slice
     target: Array
-    """The data, in robust PCA. Completion keeps the observed entries in its estimate."""
+    """This is the data, in robust PCA. Completion keeps the observed entries in its estimate."""
     observed: Array | None
     estimate: Array
     dual: Array
 
 
 class _Iteration:
+    """Holds the estimate and the scaled dual variable, in chunks that stay in cache.
+
+    An iteration is a single pass over the chunks. It shrinks with the matrices that the pass before prepared,
+    applies the data term, and sums the Gram matrices for the next.
+    """
+
     def __init__(self, data: np.ndarray, robust: bool, backend: Backend) -> None:
         self.backend, self.shape = backend, data.shape
         data = haar.pad_to_even(data)
         start = local_average(data, backend)
-        self.dtype = data.dtype
+        self.dtype, channels = data.dtype, data.shape[2]
         self.butterfly = backend.put(haar.BUTTERFLY, self.dtype)
 
         # The chunks are views of a few large arrays, to which the system gives huge pages.
@@ -70,35 +81,31 @@ class _Iteration:
             rows = slice(2 * block_rows.start, 2 * block_rows.stop)
 
             def planes(strip: np.ndarray) -> Array:
-                return backend.put(haar.to_planes(strip).reshape(4, -1, strip.shape[2]))
+                return backend.put(haar.to_planes(strip).reshape(4, -1, channels))
 
-            target, estimate, dual = (
-                a[rows].reshape(4, -1, data.shape[2]) for a in (targets, estimates, duals)
-            )
+            target, estimate, dual = (a[rows].reshape(4, -1, channels) for a in (targets, estimates, duals))
             estimate[:] = planes(start[rows])
             if robust:
                 target[:] = estimate
             observed = np.isfinite(data[rows])
-            return _Chunk(
-                rows, target, None if robust and observed.all() else planes(observed), estimate, dual
-            )
+            flags = None if robust and observed.all() else planes(observed)
+            return _Chunk(rows, target, flags, estimate, dual)
 
         self.chunks = backend.map(chunk, backend.spans(len(data) // 2, 2 * data[0].size))
         self.blocks = data[..., 0].size // 4
 
-    def transform(self, planes: Array) -> Array:
-        return (self.butterfly @ planes.reshape(4, -1)).reshape(planes.shape)
-
     def gram(self, chunk: _Chunk) -> Array:
-        subbands = self.transform(chunk.estimate - chunk.dual)
+        """Returns the chunk's part of the Gram matrices of the four subbands that are shrunk next."""
+        subbands = haar.mix(chunk.estimate - chunk.dual, self.butterfly)
         return subbands.mT @ subbands
 
     def spectra(self, grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the singular values and right singular vectors of the four subbands."""
         values, vectors = zip(*self.backend.map(singular_pairs, grams), strict=True)
         return np.array(values), np.array(vectors)
 
     def factors(self, vectors: np.ndarray, gains: np.ndarray) -> list[Array]:
-        """One subband's shrinkage as a square matrix, or as two thin ones where that is less work."""
+        """Returns one subband's shrinkage as a square matrix, or as two thin ones where that is less work."""
         rank = max(1, int(np.count_nonzero(gains)))
         kept = vectors[:, :rank].astype(self.dtype)
         left, right = kept * gains[:rank].astype(self.dtype), kept.T
@@ -107,7 +114,7 @@ class _Iteration:
     def advance(
         self, factors: list[list[Array]], bound: float | None, rescale: float
     ) -> tuple[np.ndarray, float, float]:
-        """One iteration. `bound` is λ times the threshold, or None in completion.
+        """Runs one iteration. `bound` is λ times the threshold, or None in completion.
 
         Returns the next Gram matrices, and the norms of the primal residual and of the estimate's change.
         """
@@ -116,14 +123,14 @@ class _Iteration:
 
         def update(index: int) -> Array:
             chunk = self.chunks[index]
-            subbands = self.transform(chunk.estimate - chunk.dual)
+            subbands = haar.mix(chunk.estimate - chunk.dual, self.butterfly)
             shrunk = xp.empty_like(subbands)
             for subband, out, (*first, last) in zip(subbands, shrunk, factors, strict=True):
                 xp.matmul(subband @ first[0] if first else subband, last, out=out)
-            step = self.transform(shrunk)
+            step = haar.mix(shrunk, self.butterfly)
             step -= chunk.estimate
             squares[index, 0] = float(step.ravel() @ step.ravel())
-            step *= RELAXATION
+            step *= TUNING.relaxation
             step += chunk.dual
             dual = chunk.dual
             if bound is None:
@@ -145,6 +152,7 @@ class _Iteration:
         return grams, float(distance), float(movement)
 
     def cube(self) -> np.ndarray:
+        """Returns the estimate as a new (rows, cols, channels) array."""
         rows, cols, channels = self.shape
         padded = np.empty((rows + rows % 2, cols + cols % 2, channels), self.dtype)
 
@@ -156,27 +164,38 @@ class _Iteration:
         return padded[:rows, :cols]
 
 
-def default_tolerance(entries: int, robust: bool) -> float:
-    """The objective ends within a third of the tolerance, or a tenth in robust PCA."""
-    return float(np.interp(entries, list(TOLERANCES), list(TOLERANCES.values()))) * (2 if robust else 1)
-
-
 def _threshold_change(primal: float, dual: float, iteration: int) -> float:
-    """Residual balancing (Boyd et al., section 3.4.1), toward a ratio that rises.
+    """Returns the factor for the threshold, by residual balancing (Boyd et al., section 3.4.1).
 
-    A run that lasts is one whose free entries have far to go, and a higher threshold moves them faster.
+    The wanted ratio rises: in a long run the free entries have far to go, and a higher threshold moves them.
     """
-    wanted = min(LAST_RATIO, FIRST_RATIO * max(1.0, iteration / RATIO_RISES_FROM) ** 2) * dual
-    if iteration > LAST_BALANCING or wanted / RATIO_SLACK <= primal <= wanted:
+    first, last = TUNING.residual_ratios
+    wanted = min(last, first * max(1.0, iteration / TUNING.ratio_rises_from) ** 2) * dual
+    if iteration > TUNING.last_balancing or wanted / TUNING.ratio_slack <= primal <= wanted:
         return 1.0
-    return THRESHOLD_DOWN if primal > wanted else THRESHOLD_UP
+    return TUNING.threshold_down if primal > wanted else TUNING.threshold_up
 
 
-def solve(
-    data: np.ndarray, robust: bool, settings: SolverSettings, backend: Backend, on_step: OnStep
-) -> SolveResult:
-    """Robust PCA or completion of a (rows, cols, channels) cube in which NaN is missing."""
-    tolerance = settings.tolerance or default_tolerance(data.size, robust)
+def solve(problem: SolveRequest, backend: Backend) -> SolveResult:
+    """Solves HNN-MC or HNN-RPCA (Xu et al. 2024) for the (rows, cols, channels) cube M of the request.
+
+    It minimises ‖X‖ + f(X), where f is λ‖M − X‖₁ or the constraint X = M, on the observed entries. The paper
+    splits this in three blocks. We use two-block ADMM (Boyd et al. 2011, section 3), which provably
+    converges:
+
+        Z ← prox of t‖·‖ at X − U
+        X ← prox of t·f at αZ + (1 − α)X + U, and U ← that point less the new X
+
+    The first prox is exact, since the Haar transform is orthogonal. α is the relaxation, and the threshold t
+    is the inverse of the penalty parameter. We start from interpolation, and adapt t to balance the
+    residuals.
+
+    The estimate has the shape and type of M. Its residuals are the larger of the relative primal and dual
+    one.
+    """
+    data, robust, settings = problem.data, problem.robust, problem.settings
+    usual = float(np.interp(data.size, TUNING.entries, TUNING.tolerances)) * (2 if robust else 1)
+    tolerance = settings.tolerance or usual
     limit = settings.max_iterations or MAX_ITERATIONS
     weight = settings.sparse_weight or default_sparse_weight(*data.shape[:2])
     state = _Iteration(data, robust, backend)
@@ -185,7 +204,7 @@ def solve(
         return SolveResult(state.cube(), 0, True)
     # No dual point is longer than this, so it turns a distance into a bound on the objective's error.
     dual_length = np.sqrt(4 * min(state.blocks, data.shape[2]))
-    threshold = float(values.mean() / np.isfinite(data).mean() ** SAMPLING_POWER)
+    threshold = float(values.mean() / np.isfinite(data).mean() ** TUNING.sampling_power)
     residuals: list[float] = []
     rescale = 1.0
     for iteration in range(1, limit + 1):
@@ -196,7 +215,7 @@ def solve(
         primal, dual = distance * dual_length / norm, movement / (threshold * dual_length)
         residuals.append(float(max(primal, dual)))
         left = np.ceil(np.log(max(residuals[-1] / tolerance, 1)) / DECAY)
-        on_step(Step(iteration, min(limit, iteration + int(left)), state.cube))
+        problem.on_step(Step(iteration, min(limit, iteration + int(left)), state.cube))
         if residuals[-1] < tolerance:
             break
         values, vectors = state.spectra(grams)

@@ -1,24 +1,28 @@
-"""The paper's three-block ADMM with its authors' settings, in float64 (Xu et al. 2024)."""
+"""The paper's own solver, with its authors' settings, in float64."""
 
 import numpy as np
 
-from hnn_cli.options.settings import SolverSettings
 from hnn_cli.solvers import haar
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.hnn import default_sparse_weight
 from hnn_cli.solvers.linalg import singular_pairs, threshold_gains
-from hnn_cli.solvers.problem import OnStep, SolveResult, Step
+from hnn_cli.solvers.problem import SolveRequest, SolveResult, Step
 
-# These three are the authors'.
-GROWTH = 1.05
-TOLERANCE = 1e-6
-MAX_ITERATIONS = 200
+GROWTH, TOLERANCE, MAX_ITERATIONS = 1.05, 1e-6, 200
+"""The growth of μ in each iteration, and the two limits, are the authors'. We tuned nothing here."""
 
 
-def solve(
-    data: np.ndarray, robust: bool, settings: SolverSettings, backend: Backend, on_step: OnStep
-) -> SolveResult:
-    """Robust PCA or completion of a (rows, cols, channels) cube in which NaN is missing."""
+def solve(problem: SolveRequest, backend: Backend) -> SolveResult:
+    """Solves HNN-MC or HNN-RPCA for the (rows, cols, channels) cube M of the request, as Xu et al. (2024) do.
+
+    With the Haar transform W, the problem is to minimise Σ‖Bᵢ‖_* + λ‖E‖₁ subject to M = X + E and Bᵢ = (WX)ᵢ.
+    In completion, E is free in the gaps and 0 elsewhere. ADMM updates the three blocks E, B and X in turn,
+    while the penalty parameter μ grows. Where the paper and its authors' program differ, we follow the
+    program. We never store E, and we threshold singular values by way of Gram matrices.
+
+    The estimate is float64, with the shape of M. Its residuals are ‖M − X − E‖₂ over ‖M‖₂.
+    """
+    data, robust, settings = problem.data, problem.robust, problem.settings
     xp = backend.xp
     rows, cols, channels = data.shape
     planes = haar.to_planes(haar.pad_to_even(data))
@@ -33,9 +37,6 @@ def solve(
     estimate = target + 0
     dual, subband_dual = xp.zeros_like(target), xp.zeros_like(target)
 
-    def transform(part: Array) -> Array:
-        return (butterfly @ part.reshape(4, -1)).reshape(part.shape)
-
     def as_cube() -> np.ndarray:
         return haar.from_planes(backend.get(estimate).reshape(layout))[:rows, :cols].copy()
 
@@ -43,11 +44,11 @@ def solve(
     size = np.sqrt(np.trace(gram))
     if size == 0:
         return SolveResult(as_cube(), 0, True)
-    # μ_b of the paper; μ_a is always twice as large.
+    # This is μ_b of the paper; μ_a is always twice as large.
     penalty = float(2 / max(singular_pairs(gram)[0][0], float(abs(target).max()) / weight))
 
     def subband_gram(span: slice) -> Array:
-        shifted = transform(estimate[:, span]) - subband_dual[:, span] / penalty
+        shifted = haar.mix(estimate[:, span], butterfly) - subband_dual[:, span] / penalty
         return shifted.mT @ shifted
 
     def update(span: slice) -> Array:
@@ -55,11 +56,11 @@ def solve(
         kept = (target[:, span] - estimate[:, span] + dual[:, span] / (2 * penalty)) * observed[:, span]
         if robust:
             kept = xp.clip(kept, -weight / (2 * penalty), weight / (2 * penalty))
-        subbands = transform(estimate[:, span])
+        subbands = haar.mix(estimate[:, span], butterfly)
         low_rank = (subbands - subband_dual[:, span] / penalty) @ shrinker
         # The authors' program takes this residual at the old X, where the paper prints the new one.
         subband_dual[:, span] += penalty * (low_rank - subbands)
-        change = (2 * kept + transform(subband_dual[:, span]) / penalty) / 3
+        change = (2 * kept + haar.mix(subband_dual[:, span], butterfly) / penalty) / 3
         estimate[:, span] += change
         residual = kept - change - dual[:, span] / (2 * penalty)
         dual[:, span] += 2 * penalty * residual
@@ -70,7 +71,7 @@ def solve(
         values, vectors = singular_pairs(backend.total(subband_gram, spans))
         shrinker = backend.put(vectors * threshold_gains(values, 1 / penalty)[:, None] @ vectors.mT)
         residuals.append(float(np.sqrt(backend.total(update, spans)) / size))
-        on_step(Step(iteration, limit, as_cube))
+        problem.on_step(Step(iteration, limit, as_cube))
         if residuals[-1] < tolerance:
             break
         penalty *= GROWTH
