@@ -32,7 +32,10 @@ REVIEWED_CHANNELS = 64
 
 @dataclass(frozen=True)
 class Tuning:
-    """The first five were tuned on Reno and Jasper Ridge. The others only decide when the review warns."""
+    """The first five numbers were tuned on Reno and Jasper Ridge.
+
+    The others only decide when the review warns.
+    """
 
     rounds: int = 4
     """This many rounds run, and two more where stripes have a dominant direction."""
@@ -158,10 +161,8 @@ class Denoiser:
         is_destriped = step.is_late or not self._dominant()
         subspace = self._finder.find(cube, known and known.times(gain), not step.is_last, is_destriped)
         self._subspace = subspace = subspace.leading(step.rank)
-        self.noise, self.rank = (
-            replace(subspace.noise.times(1 / gain), growth=growth),
-            len(subspace.variances),
-        )
+        self.noise = replace(subspace.noise.times(1 / gain), growth=growth)
+        self.rank = len(subspace.variances)
         sensor.sigma, sensor.is_full_rank = self.noise.sigma, self.rank == cube.shape[2]
         slope = 0 * gain
         if growth is not None:
@@ -220,12 +221,8 @@ class Denoiser:
 
     def _finish(self) -> None:
         """Sets `cube` to the fit, plus the stripes' smooth trends, plus whatever the settings keep."""
-        backend, data, defects, keeps_stripes = (
-            self.backend,
-            self._data,
-            self.defects,
-            self._settings.keep_stripes,
-        )
+        backend, data, defects = self.backend, self._data, self.defects
+        keeps_stripes = self._settings.keep_stripes
         fit, destriped = backend.get(self._fit), backend.get(self._sensor.destriped(self._fit))
         trends = [] if keeps_stripes else [(family.lines, family.trend()) for family in self._sensor.stripes]
 
@@ -247,12 +244,8 @@ class Denoiser:
 
     def _review(self, fit: np.ndarray, destriped: np.ndarray) -> Findings:
         """Lists the defects, and judges the result in the middle of the image."""
-        sigma, defects, sensor, window = (
-            self.noise.sigma,
-            self.defects,
-            self._sensor,
-            central_window(self.seen),
-        )
+        sigma, defects, sensor = self.noise.sigma, self.defects, self._sensor
+        window = central_window(self.seen)
         few = *window, slice(None, None, 1 + len(sigma) // REVIEWED_CHANNELS)
         removed, is_gaussian = destriped[few] - fit[few], self.backend.get(sensor.weights)[few] == 1
         # Signal that was removed makes the residual larger than the noise, or else resemble the result. At

@@ -80,9 +80,8 @@ def shrink_subbands(images: Array, noise: NoiseModel, variance: Array | None, ba
         axes = principal_axes(alone.moments(subbands[index][::2, ::2]))[1]
         turned = alone.product(subbands[index], axes)
         energy = box_mean(turned * turned, 1 + index // 3)
-        limit = (
-            TUNING.threshold * shares[index] * (1 if variance is None else alone.product(variance, axes**2))
-        )
+        local = 1 if variance is None else alone.product(variance, axes**2)
+        limit = TUNING.threshold * shares[index] * local
         turned *= backend.xp.clip(1 - limit / (energy + 1e-12), 0, None)
         subbands[index] = alone.product(turned, axes.T)
 

@@ -256,9 +256,8 @@ class SubspaceFinder:
     def _axes_and_rank(self, noise: NoiseModel, covariances: Covariances, size: int) -> tuple[Subspace, int]:
         """Ranks the axes by the mean of both covariances, since a weak signal stands out more in blocks."""
         fine, coarse = covariances
-        all_axes, variances = _whitened_pca(
-            noise, fine, (fine + coarse / (4 * noise.subband_shares(1)[-1])) / 2
-        )
+        mean = (fine + coarse / (4 * noise.subband_shares(1)[-1])) / 2
+        all_axes, variances = _whitened_pca(noise, fine, mean)
         # For white noise, the mean of the two covariances scatters as one from 4/7 as many pixels does.
         edge = noise_edge(size, self._counted / (noise.redundancy + 3 / 4))
         return all_axes, max(2, int((variances > TUNING.edge_margin * edge).sum()))
@@ -365,9 +364,8 @@ def _noise_from_detail(cube: np.ndarray, seen: np.ndarray, covariance: np.ndarra
     if len(covariance) < 3 or min(seen.shape) < SHORTEST_LINE or flat.sum() < 10 * len(covariance):
         return white
     fine = Backend().moments(_diagonal_differences(cube, 1)[1:-1, 1:-1][flat])
-    return (
-        _shared_by_channels(finest, fine) or _shared_by_pixels(cube, seen, flat, covariance, finest) or white
-    )
+    shared = _shared_by_channels(finest, fine) or _shared_by_pixels(cube, seen, flat, covariance, finest)
+    return shared or white
 
 
 def flattest(cube: np.ndarray, seen: np.ndarray) -> np.ndarray:

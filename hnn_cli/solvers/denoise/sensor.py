@@ -25,7 +25,7 @@ Censored = tuple[slice, Array, Array, Array]
 
 @dataclass(frozen=True)
 class Tuning:
-    """The first four were tuned on the paper's noise cases, on Reno and Jasper Ridge.
+    """The first four numbers were tuned on the paper's noise cases, on Reno and Jasper Ridge.
 
     The others were set by hand on the benchmark cubes.
     """
@@ -223,9 +223,7 @@ class Sensor:
             is_real = _resemble_surroundings(places, misfits, scores, self.is_full_rank)
         is_first, subspace = subspace is None, None if self.is_full_rank else subspace
         before = [family.pattern for family in stripes]
-        backend.map(
-            lambda each: each.update(scores, weights, signal, self.sigma, subspace, is_first), stripes
-        )
+        backend.map(lambda one: one.update(scores, weights, signal, self.sigma, subspace, is_first), stripes)
         scores.ravel()[places[is_real]] = misfits[is_real]
         self.outliers = np.append(self.outliers, places[~is_real])
         total = backend.total(lambda rows: self.weights[rows].sum(0), self.spans).sum(0)
