@@ -1,4 +1,7 @@
-"""Reads and writes cube files. Each format's library is loaded only when a file needs it."""
+"""Reads and writes cube files. Each format's library is loaded only when a file needs it.
+
+`table` lists the formats, and names the module that reads each (`open_source`) and writes it (`write`).
+"""
 
 import shutil
 import tempfile
@@ -10,15 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hnn_cli.cube import Block, CubeInfo, Sink, Source, Window
+from hnn_cli.cube import CubeInfo, Sink, Source
 from hnn_cli.cube.axes import parse_axes
 from hnn_cli.cube.values import as_stored
 from hnn_cli.errors import InputError
 from hnn_cli.formats.atomic import Outputs
-from hnn_cli.formats.envi.files import output_pair
-from hnn_cli.formats.guards import MAX_LAYERS, check_file, reading, utf8_name, writing
-from hnn_cli.formats.source import FileSource, Selection
-from hnn_cli.formats.spool import Content, Spool, content_of
+from hnn_cli.formats.envi_header import output_pair
+from hnn_cli.formats.reading import MAX_LAYERS, FileSource, Selection, check_file, read_errors
 from hnn_cli.formats.table import (
     ENVI,
     ZARR,
@@ -28,6 +29,7 @@ from hnn_cli.formats.table import (
     format_to_write,
     is_cube_file,
 )
+from hnn_cli.formats.writing import FileSink, write_errors
 from hnn_cli.locations import Location, VirtualFile
 
 __all__ = [
@@ -44,26 +46,31 @@ __all__ = [
 
 
 def open_cube(location: Location | str, variable: str | None = None, axes: str | None = None) -> FileSource:
-    """Reads the headers. `variable` may list one variable for each band, as in "B2,B3,B4"."""
-    return _open(location, variable, axes, layer=False)
+    """Reads a file's headers, and returns it as a source of blocks (rows, cols, bands, dates).
+
+    `variable` may list one variable for each band, as in "B2,B3,B4". `axes` is the stored order, such as
+    "byx".
+    """
+    return _open(location, variable, axes, is_mask=False)
 
 
 def open_layer(location: Location | str, variable: str | None = None, axes: str | None = None) -> FileSource:
-    """As `open_cube`, but looks for a mask or a quality layer among the variables."""
-    return _open(location, variable, axes, layer=True)
+    """Opens a file as `open_cube` does, but looks for a mask or a quality layer among its variables."""
+    return _open(location, variable, axes, is_mask=True)
 
 
 def has_variables(location: Location) -> bool:
+    """Tells whether a file is in a format of named arrays: MAT, HDF5, NetCDF or Zarr."""
     return _readable(location)[1].has_variables
 
 
 def list_variables(location: Location | str) -> list[str]:
-    """The arrays with rows and cols in a MAT, HDF5, NetCDF or Zarr file."""
+    """Returns the names of the arrays with rows and cols in a MAT, HDF5, NetCDF or Zarr file."""
     path, kind = _readable(location)
     if not kind.has_variables:
         return []
     reader = import_module(f"{__name__}.{kind.reader}")
-    with reading(path, kind.name):
+    with read_errors(path, kind.name):
         return [variable.name for variable in reader.list_arrays(path) if variable.is_image]
 
 
@@ -85,41 +92,59 @@ def check_writable(outputs: Outputs, path: Path | str, info: CubeInfo) -> None:
 def create_cube(
     outputs: Outputs, path: Path | str, info: CubeInfo, like: Source | None = None
 ) -> Iterator[Sink]:
-    """The suffix names the format. From `like` in the same format, the file takes all else that fits."""
+    """Gives a sink for blocks (rows, cols, bands, dates), in the format that the suffix names.
+
+    If the input `like` is in the same format, the new file keeps its layout and whatever else of it fits.
+    """
     path = Path(path)
     kind = format_to_write(path)
     staged = [outputs.stage(target) for target in _files(path, kind)]
-    with writing(path, staged[0].parent):
+    with write_errors(path, staged[0].parent):
         scratch = Path(tempfile.mkdtemp(dir=staged[0].parent))
     try:
-        sink = _FileSink(path, kind, _storable(info), like, scratch)
+        sink = FileSink(path, kind, _storable(info), like, scratch)
         yield sink
         sink.finish(staged)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _open(location: Location | str, variable: str | None, axes: str | None, layer: bool) -> FileSource:
+def _open(location: Location | str, variable: str | None, axes: str | None, is_mask: bool) -> FileSource:
     names = tuple(name.strip() for name in (variable or "").split(",") if name.strip())
-    selection = Selection(names, parse_axes(axes) if axes else None, layer)
+    selection = Selection(names, parse_axes(axes) if axes else None, is_mask)
     path, kind = _readable(location)
-    reader = "tiff.virtual" if kind.driver and isinstance(path, VirtualFile) else kind.reader
-    with reading(path, kind.name):
-        return import_module(f"{__name__}.{reader}").open_source(path, selection)
+    with read_errors(path, kind.name):
+        return import_module(f"{__name__}.{kind.reader}").open_source(path, selection)
 
 
 def _readable(location: Location | str) -> tuple[Location, Format]:
-    """The file, or a local copy if its format's library needs one."""
+    """Returns the file, or a local copy if its format's library needs one, and its format."""
     if isinstance(location, VirtualFile):
         kind = format_of_virtual(location)
         if kind.driver or kind is ZARR:
             return location, kind
-        from hnn_cli.locations.copies import cube_copy
-
-        location = cube_copy(location, has_header=kind is ENVI)
+        location = _local_copy(location, kind)
     path = Path(location)
     check_file(path)
     return path, format_to_read(path)
+
+
+def _local_copy(file: VirtualFile, kind: Format) -> Path:
+    from hnn_cli.locations.copies import whole_copy
+
+    if kind is not ENVI:
+        from hnn_cli.formats.multidim.hdf5 import check_self_contained
+
+        check_self_contained(path := whole_copy(file), file)
+        return path
+    if file.path.suffix.lower() == ".hdr":
+        raise InputError(f"{file} is a header. Give the data file that it describes.")
+    path = whole_copy(file)
+    try:
+        whole_copy(file.beside(f"{file.path.name}.hdr"), path.parent)
+    except InputError:
+        whole_copy(file.beside(f"{file.path.stem}.hdr"), path.parent)
+    return path
 
 
 def _files(path: Path, kind: Format) -> tuple[Path, ...]:
@@ -129,38 +154,3 @@ def _files(path: Path, kind: Format) -> tuple[Path, ...]:
 def _storable(info: CubeInfo) -> CubeInfo:
     dtype = np.dtype(np.uint8 if info.dtype == bool else info.dtype)
     return replace(info, dtype=dtype, nodata=None if as_stored(info.nodata, dtype) is None else info.nodata)
-
-
-class _FileSink:
-    """Until it is complete, a file has a name that no program would take for a cube."""
-
-    def __init__(self, path: Path, kind: Format, info: CubeInfo, like: Source | None, scratch: Path) -> None:
-        self._path, self._info, self._like, self._scratch = path, info, like, scratch
-        self._writer = import_module(f"{__name__}.{kind.writer}")
-        self._spool = Spool(scratch, info)
-        self._draft = scratch / "cube.part"
-        self._unwritten = info.rows * info.cols
-
-    def write(self, window: Window, block: Block) -> None:
-        with writing(self._path, self._scratch):
-            if window == self._info.whole:
-                self._encode(content_of(block, self._info))
-            else:
-                self._spool.add(window, block)
-        self._unwritten -= window.rows * window.cols
-
-    def finish(self, staged: list[Path]) -> None:
-        if self._unwritten:
-            raise ValueError(f"Each pixel of {self._path} must be written exactly once")
-        with writing(self._path, self._scratch):
-            if not self._draft.exists():
-                self._encode(self._spool.content())
-            for draft, target in zip((self._draft, self._draft.with_suffix(".hdr")), staged, strict=False):
-                draft.replace(target)
-            for side in self._scratch.glob(f"{self._draft.name}.*"):
-                side.replace(f"{staged[0]}{side.name.removeprefix(self._draft.name)}")
-
-    def _encode(self, content: Content) -> None:
-        """A writer names side files as GDAL does, with an ending after the whole name."""
-        with utf8_name(self._scratch) as folder:
-            self._writer.write(folder / self._draft.name, content, self._like)

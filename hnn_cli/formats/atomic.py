@@ -1,21 +1,22 @@
 """Makes all files of a run appear together, or none of them."""
 
+import json
 import os
 import platform
 import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import TracebackType
 
 from hnn_cli.errors import HnnError, InputError
-from hnn_cli.formats.stores import foreign_entries, holds_a_store
 from hnn_cli.formats.table import ERDAS, by_signature, is_store
 from hnn_cli.messages import listing
 
+OWN_ARRAYS = "hnn_arrays"
+"""The root attribute of a Zarr store that lists the arrays which hnn wrote."""
 _MOST_LISTED = 4
 _STAGING_PREFIX = f".hnn-{platform.node()}-"
 # GDAL, terra and ENVI let these override a file's own georeferencing, dates, mask and overviews.
@@ -24,7 +25,7 @@ _AFTER_TIFF_STEM = (".tfw", ".tifw", ".RPB", ".rpb", "_RPC.TXT", "_rpc.txt")
 
 
 class Outputs:
-    """Files are written in a hidden folder beside their place, and moved there when the block ends well."""
+    """The files of a run. They are written in a hidden folder, and moved into place if all goes well."""
 
     def __init__(self, inputs: Iterable[Path], overwrite: bool) -> None:
         identities = {path: _identity(path) for path in map(Path, inputs)}
@@ -37,9 +38,7 @@ class Outputs:
     def __enter__(self) -> "Outputs":
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         try:
             if error is None:
                 self._publish()
@@ -50,22 +49,23 @@ class Outputs:
 
     @property
     def claimed(self) -> list[Path]:
+        """Returns the paths that have been claimed, with links resolved."""
         return sorted(self._claimed)
 
     def is_input(self, path: Path) -> bool:
+        """Tells whether a path is one of the inputs, under any name."""
         return _identity(path) in self._inputs
 
     def claim(self, path: Path) -> None:
-        """Refuses a path that cannot or must not be written. It leaves nothing on disk."""
+        """Reserves a path, or refuses it if it cannot or must not be written. It leaves nothing on disk."""
         target = _real(path)
         if self.is_input(target):
             raise InputError(f"{path} is also an input, which is never overwritten. Choose another name.")
-        if store := next(
-            (folder for folder in target.parents if is_store(folder) and self.is_input(folder)), None
-        ):
-            raise InputError(
-                f"{path} lies in the input {store}, which is never changed. Choose another place."
-            )
+        for store in filter(is_store, target.parents):
+            if self.is_input(store):
+                raise InputError(
+                    f"{path} lies in the input {store}, which is never changed. Choose another place."
+                )
         if target in self._claimed:
             raise InputError(f"{path} is named for two outputs. Give each its own name.")
         try:
@@ -75,7 +75,7 @@ class Outputs:
         self._claimed.add(target)
 
     def stage(self, path: Path) -> Path:
-        """Where to write instead of `path`. Side files written beside it move with it."""
+        """Returns where to write instead of `path`. Side files written beside it move with it."""
         target = _real(path)
         if target not in self._claimed:
             self.claim(path)
@@ -92,7 +92,7 @@ class Outputs:
 
     def _check_place(self, path: Path, target: Path) -> None:
         if target.exists():
-            if not (target.is_file() or holds_a_store(target)):
+            if not (target.is_file() or _has_zarr_metadata(target)):
                 kind = "a folder" if target.is_dir() else "not an ordinary file"
                 raise InputError(f"{path} is {kind}. Give the name of a file to write.")
             self._require_nothing_lost(target)
@@ -103,11 +103,11 @@ class Outputs:
 
     def _require_nothing_lost(self, target: Path) -> None:
         """Refuses a store that holds more than an earlier result, since a store is replaced as a whole."""
-        if not holds_a_store(target):
+        if not _has_zarr_metadata(target):
             return
         if any(target in _real(path).parents for path in self._input_paths):
             raise InputError(f"{target} holds an input, which is never overwritten. Choose another name.")
-        if foreign := foreign_entries(target):
+        if foreign := _foreign_entries(target):
             raise InputError(
                 f"{target} holds {listing(foreign, _MOST_LISTED)}, which may be your own work and would be "
                 "lost. Choose another name, or delete the store yourself."
@@ -137,7 +137,7 @@ class Outputs:
             _keep_for_undo(target, staging, undo)
             staged.replace(target)
         else:
-            if target.is_file() or holds_a_store(target):
+            if target.is_file() or _has_zarr_metadata(target):
                 kept = Path(tempfile.mkdtemp(dir=staging)) / "earlier"
                 undo.callback(target.replace(kept).replace, target)
             staged.replace(target)
@@ -165,7 +165,7 @@ def _make_staging(home: Path) -> Path:
 
 
 def _remove_abandoned(home: Path) -> None:
-    """Clears what killed runs of this machine left behind."""
+    """Removes the staging folders that killed runs on this machine left behind."""
     for entry in home.glob(".hnn-*"):
         owner = re.match(rf"{re.escape(_STAGING_PREFIX)}(\d+)-\w+$", entry.name)
         if owner:
@@ -176,7 +176,7 @@ def _remove_abandoned(home: Path) -> None:
 
 
 def _moves(staged: Path, home: Path) -> Iterator[tuple[Path, Path]]:
-    """A folder that is new moves in one step, so a series appears whole even under a kill."""
+    """Yields what to move where. A new folder moves in one step, so it is whole even after a kill."""
     for entry in sorted(staged.iterdir()):
         target = home / entry.name
         if entry.is_dir() and target.is_dir() and not is_store(entry):
@@ -190,11 +190,14 @@ def _side_files(target: Path) -> list[Path]:
     if target.suffix.lower() in (".tif", ".tiff") and target.exists():
         names += [target.stem + ending for ending in _AFTER_TIFF_STEM]
     shared = [target.with_suffix(suffix) for suffix in (".aux", ".AUX", ".rrd")]
-    return [*(target.parent / name for name in names), *(side for side in shared if _serves(side, target))]
+    return [
+        *(target.parent / name for name in names),
+        *(side for side in shared if _is_overview_of(side, target)),
+    ]
 
 
-def _serves(side: Path, target: Path) -> bool:
-    """ERDAS overviews name their raster. GDAL applies them to a namesake too, if that raster is gone."""
+def _is_overview_of(side: Path, target: Path) -> bool:
+    """Tells whether GDAL would apply an ERDAS overview file: it names the target, or a missing raster."""
     if side == target or not side.is_file() or by_signature(side) is not ERDAS:
         return False
     from hnn_cli.formats.gdal import open_raster
@@ -213,3 +216,27 @@ def _keep_for_undo(path: Path, staging: Path, undo: ExitStack) -> None:
     if not kept.exists():
         path.replace(kept)
     undo.callback(kept.replace, path)
+
+
+def _has_zarr_metadata(path: Path) -> bool:
+    """Tells whether a folder has the metadata of a Zarr store as well as its suffix."""
+    return is_store(path) and any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def _foreign_entries(store: Path) -> list[str]:
+    """Lists the arrays, groups and files of a store that it does not name as written by hnn."""
+    try:
+        own = set(json.loads((store / ".zattrs").read_bytes())[OWN_ARRAYS])
+    except (OSError, ValueError, KeyError, TypeError):
+        own = set()
+    return sorted(_unlisted(store, "", own))
+
+
+def _unlisted(group: Path, prefix: str, own: Collection[str]) -> Iterator[str]:
+    for entry in group.iterdir():
+        name = prefix + entry.name
+        is_metadata = entry.is_file() and (entry.name.startswith(".") or entry.name == "zarr.json")
+        if entry.is_dir() and any(str(array).startswith(f"{name}/") for array in own):
+            yield from _unlisted(entry, f"{name}/", own)
+        elif not is_metadata and name not in own:
+            yield name

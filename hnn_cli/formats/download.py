@@ -18,8 +18,7 @@ from hnn_cli.cube import Block, CubeInfo, Source, Window
 from hnn_cli.cube.axes import CUBE_AXES
 from hnn_cli.cube.views import Cropped, View
 from hnn_cli.errors import HnnError
-from hnn_cli.formats.raw import RawArray
-from hnn_cli.formats.source import Transfer
+from hnn_cli.formats.reading import RawArray, Transfer
 from hnn_cli.locations import copies
 from hnn_cli.messages import counted
 
@@ -31,7 +30,7 @@ _PIECE_ENTRIES = 2**20
 
 
 def in_parallel(work: Callable[[T], R], jobs: Sequence[T], stage: str) -> list[R]:
-    """In order. The first failure drops the jobs that have not begun."""
+    """Returns `work(job)` for each job in order, using threads. A failure cancels those not begun."""
     pool, context, results = ThreadPoolExecutor(CONNECTIONS), copy_context(), []
     try:
         # The readers change the warning filters, which threads would leave in a muddle.
@@ -45,26 +44,31 @@ def in_parallel(work: Callable[[T], R], jobs: Sequence[T], stage: str) -> list[R
 
 
 class Download:
-    """It begins with the first read, once the outputs are checked. A copy made earlier reads the files."""
+    """The windows to fetch from remote files.
+
+    Fetching begins with the first read, once the outputs are checked. A copy that was pickled before then
+    reads the remote files themselves.
+    """
 
     def __init__(self, scenes: int) -> None:
         self._scenes, self._lock = scenes, threading.Lock()
         self._parts: list[tuple[Cropped, Transfer]] = []
         self._folder: Path | None = None
-        self._is_settled = False
+        self._is_fetched = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _finished, (self._folder,)
 
     def add(self, crop: Cropped, transfer: Transfer) -> Source:
+        """Registers a window of a remote file, and returns a source that reads it from the download."""
         self._parts.append((crop, transfer))
         return _Fetched(crop, self, len(self._parts) - 1)
 
     def folder(self) -> Path | None:
-        """Where the windows wait, or None if they must be read from the files."""
+        """Fetches all windows once, and returns their folder, or None if there is no room for them."""
         with self._lock:
-            if not self._is_settled:
-                self._folder, self._is_settled = self._fetch(), True
+            if not self._is_fetched:
+                self._folder, self._is_fetched = self._fetch(), True
         return self._folder
 
     def _fetch(self) -> Path | None:
@@ -86,10 +90,9 @@ class Download:
             index, piece = job
             crop = self._parts[index][0]
             block = crop.read(piece)
+            arrays = _arrays(folder, index, crop.info)
             try:
-                for array, values in zip(
-                    _arrays(folder, index, crop.info), (block.values, block.missing), strict=True
-                ):
+                for array, values in zip(arrays, (block.values, block.missing), strict=True):
                     array.allocate()
                     array.write(piece, values)
             except OSError as error:
@@ -103,20 +106,24 @@ class Download:
 
 def _finished(folder: Path | None) -> Download:
     download = Download(0)
-    download._folder, download._is_settled = folder if folder and folder.is_dir() else None, True
+    download._folder, download._is_fetched = folder if folder and folder.is_dir() else None, True
     return download
 
 
 @dataclass(frozen=True)
 class _Fetched(View):
+    """A window of a remote file, read from the download."""
+
     download: Download
     index: int
 
     @property
     def info(self) -> CubeInfo:
+        """Returns the description of the window."""
         return self.source.info
 
     def read(self, window: Window) -> Block:
+        """Reads from the download, or from the remote file if there is none."""
         if (folder := self.download.folder()) is None:
             return self.source.read(window)
         return Block(*(array.read(window) for array in _arrays(folder, self.index, self.info)))
@@ -128,7 +135,7 @@ def _arrays(folder: Path, index: int, info: CubeInfo) -> list[RawArray]:
 
 
 def _bytes_to_read(crop: Cropped, transfer: Transfer) -> float:
-    """Whole blocks come, also where only a corner of them is needed."""
+    """Estimates the traffic. Whole blocks come, also where only a corner of them is needed."""
     rows, cols = (
         min(math.ceil(part.stop / side) * side, length) - part.start // side * side
         for part, side, length in zip(
@@ -141,7 +148,7 @@ def _bytes_to_read(crop: Cropped, transfer: Transfer) -> float:
 
 
 def _pieces(crop: Cropped, transfer: Transfer) -> Iterator[Window]:
-    """Windows of the crop that share no block of the file."""
+    """Yields windows of the crop that share no block of the file."""
     rows, cols = transfer.block
     blocks = max(1, _PIECE_ENTRIES // (rows * cols * math.prod(crop.source.info.shape[2:])))
     across = min(blocks, math.ceil(crop.window.cols / cols) + 1)

@@ -1,4 +1,4 @@
-"""Calls into GDAL, kept quiet and within bounds."""
+"""Calls into GDAL, with its output silenced and its cache limited."""
 
 import logging
 import os
@@ -21,7 +21,8 @@ from rasterio.rpc import RPC
 from rasterio.windows import Window as GdalWindow
 
 from hnn_cli.cube import Grid, Window
-from hnn_cli.formats.guards import utf8_name
+from hnn_cli.formats.envi_header import GRID_FIELDS, parse_header
+from hnn_cli.formats.reading import utf8_name
 from hnn_cli.formats.table import TIFF, Format
 
 # GDAL's default is a twentieth of all memory.
@@ -29,15 +30,16 @@ CACHE_BYTES = 32 << 20
 
 
 def gdal_settings(**more: Any) -> rasterio.Env:
+    """Returns a GDAL environment with a small cache, and any further options."""
     return rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, **more)
 
 
 @contextmanager
 def open_raster(
-    path: Path, kind: Format = TIFF, page: int | None = None, placed: bool = True
+    path: Path, kind: Format = TIFF, page: int | None = None, georeferenced: bool = True
 ) -> Iterator[Any]:
-    """Looking up the CRS takes half the time of opening, which a caller that needs no place is spared."""
-    options = {} if placed or kind is not TIFF else {"GEOREF_SOURCES": "NONE"}
+    """Opens a local raster, or one page of a TIFF. Without `georeferenced`, that takes half the time."""
+    options = {} if georeferenced or kind is not TIFF else {"GEOREF_SOURCES": "NONE"}
     # GDAL's shortcut for PNG reads a truncated file without complaint.
     with utf8_name(path) as absolute, gdal_settings(GDAL_PNG_WHOLE_IMAGE_OPTIM=False):
         # An absolute path is never taken for a URL, and the named driver never follows a file to another.
@@ -47,7 +49,7 @@ def open_raster(
 
 
 def side_files(dataset: Any, path: Path) -> list[Path]:
-    """What else GDAL reads for the file at `path`, which it may know under another name."""
+    """Returns the other files that GDAL reads for `path`, which it may know under another name."""
     own, *others = map(Path, dataset.files)
     if own == path.absolute():
         return others
@@ -55,18 +57,19 @@ def side_files(dataset: Any, path: Path) -> list[Path]:
 
 
 def vrt_text(dataset: Any) -> str:
-    """GDAL's own description of a dataset, for text in Latin-1."""
+    """Returns GDAL's description of a dataset as VRT, decoded as Latin-1."""
     with rasterio.MemoryFile(ext=".vrt") as memory:
         rasterio.shutil.copy(dataset, memory.name, driver="VRT")
         return memory.read().decode("latin-1")
 
 
 def gdal_window(window: Window) -> GdalWindow:
+    """Returns a window as rasterio takes it."""
     return GdalWindow(window.left, window.top, window.cols, window.rows)
 
 
 def read_layers(dataset: Any, layers: Sequence[int], window: Window) -> np.ndarray:
-    """(layers, rows, cols). GDAL is several times faster if the memory is laid out as the file is."""
+    """Returns (layers, rows, cols), laid out in memory as in the file, which is several times faster."""
     out = None
     if dataset.interleaving is Interleaving.pixel:
         out = np.empty((window.rows, window.cols, len(layers)), dataset.dtypes[0]).transpose(2, 0, 1)
@@ -74,6 +77,7 @@ def read_layers(dataset: Any, layers: Sequence[int], window: Window) -> np.ndarr
 
 
 def read_grid(dataset: Any) -> Grid:
+    """Returns the georeferencing of an open dataset."""
     points, points_crs = dataset.gcps
     return Grid(
         crs=dataset.crs.to_wkt() if dataset.crs else None,
@@ -85,7 +89,10 @@ def read_grid(dataset: Any) -> Grid:
 
 
 def envi_grid(fields: Mapping[str, str]) -> Grid:
-    """From fields such as `map info`. GDAL reads a stand-in with these alone, as it refuses some headers."""
+    """Returns the grid that ENVI fields such as `map info` give.
+
+    GDAL reads a minimal header with these fields alone, as it refuses some real ones.
+    """
     stand_in = {"samples": "2", "lines": "1", "bands": "1", "data type": "1", "interleave": "bsq", **fields}
     with tempfile.TemporaryDirectory() as folder, gdal_settings():
         data = Path(folder, "grid.img")
@@ -98,7 +105,18 @@ def envi_grid(fields: Mapping[str, str]) -> Grid:
     return replace(grid, crs=None) if (grid.crs or "").startswith('LOCAL_CS["Arbitrary"') else grid
 
 
+def envi_fields(grid: Grid) -> dict[str, str]:
+    """Returns the ENVI fields for a grid's CRS and transform, as GDAL writes them."""
+    with tempfile.TemporaryDirectory() as folder, gdal_settings():
+        data = Path(folder, "grid.img")
+        with rasterio.open(data, "w", driver="ENVI", width=2, height=1, count=1, dtype="uint8") as dataset:
+            write_grid(dataset, Grid(grid.crs, grid.transform, unit=grid.unit))
+        fields = parse_header(data.with_suffix(".hdr"))
+    return {key: value for key, value in fields.items() if key in GRID_FIELDS}
+
+
 def write_grid(dataset: Any, grid: Grid) -> None:
+    """Sets the georeferencing of a dataset that is open for writing."""
     if grid.crs:
         dataset.crs = rasterio.CRS.from_user_input(grid.crs)
     elif grid.unit == "degrees":  # These formats can mark longitude and latitude only by a system.
@@ -113,7 +131,7 @@ def write_grid(dataset: Any, grid: Grid) -> None:
 
 
 def crs_wkt(text: str) -> str | None:
-    """From WKT, `EPSG:n` or a PROJ string. None if it is none of these."""
+    """Returns the WKT of a CRS given as WKT, `EPSG:n` or a PROJ string, or None if it is none of these."""
     text = text.strip()
     try:
         with gdal_settings():
@@ -126,7 +144,7 @@ def crs_wkt(text: str) -> str | None:
 
 
 def _as_registered(crs: rasterio.CRS) -> rasterio.CRS:
-    """Older programs cite an EPSG code with its axes in another order, and GDAL then does not know it."""
+    """Returns the EPSG definition of a CRS that cites its code but has its axes in another order."""
     if cited := re.search(r'AUTHORITY\["EPSG","(\d+)"\]\]$', crs.to_wkt()):
         with suppress(ValueError):
             registered = rasterio.CRS.from_epsg(int(cited[1]))
@@ -153,7 +171,7 @@ def logged_by(library: str, level: int = logging.WARNING) -> Iterator[list[loggi
 
 @contextmanager
 def muted_stderr() -> Iterator[None]:
-    """libtiff prints failed writes straight to the process's stderr, past GDAL and Python."""
+    """Silences the process's stderr, to which libtiff prints failed writes past GDAL and Python."""
     if sys.__stderr__ is None:  # It was closed at the start, so its number may be another file's by now.
         yield
         return

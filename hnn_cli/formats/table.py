@@ -5,59 +5,45 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hnn_cli.errors import InputError
-from hnn_cli.formats.envi import files as envi
+from hnn_cli.formats.envi_header import DATA_SUFFIXES, header_of, is_data
 from hnn_cli.locations import VirtualFile, first_bytes
 
 
 @dataclass(frozen=True)
 class Format:
+    """One row of the table of formats."""
+
     name: str
     reader: str
-    """The module of `io` that has `open_source`."""
+    """The module of `formats` that has `open_source`."""
     writer: str | None
     """The one that has `write`. Without one, what is read is written as GeoTIFF."""
     suffixes: tuple[str, ...]
     signatures: tuple[bytes, ...] = ()
     """How its files may start."""
-    has_variables: bool = False
     driver: str | None = None
     """GDAL's name for it, if GDAL reads it."""
 
+    @property
+    def has_variables(self) -> bool:
+        """Tells whether its files hold named arrays, which its reader lists with `list_arrays`."""
+        return self.reader.startswith("multidim.")
 
+
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_NETCDF_STARTS = (b"CDF\1", b"CDF\2", b"CDF\5")
+_GDAL = "tiff_reader"
 FORMATS = (
-    TIFF := Format(
-        "TIFF",
-        "tiff.reader",
-        "tiff.writer",
-        (".tif", ".tiff", ".gtiff", ".btf"),
-        (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-        driver="GTiff",
-    ),
-    ENVI := Format("ENVI", "envi.reader", "envi.writer", (*envi.DATA_SUFFIXES, ".hdr")),
-    HDF5 := Format(
-        "HDF5",
-        "containers.hdf5",
-        "containers.hdf5_writer",
-        (".h5", ".hdf5", ".he5"),
-        (b"\x89HDF\r\n",),
-        has_variables=True,
-    ),
-    Format("MAT", "containers.mat", "containers.mat_writer", (".mat",), (b"MATLAB",), has_variables=True),
-    NETCDF := Format(
-        "NetCDF",
-        "containers.netcdf",
-        "containers.netcdf_writer",
-        (".nc", ".nc4", ".cdf"),
-        (b"CDF\1", b"CDF\2", b"CDF\5"),
-        has_variables=True,
-    ),
-    JPEG2000 := Format(
-        "JPEG 2000", "tiff.reader", None, (".jp2",), (b"\0\0\0\x0cjP  ",), driver="JP2OpenJPEG"
-    ),
-    PNG := Format("PNG", "tiff.reader", None, (".png",), (b"\x89PNG\r\n",), driver="PNG"),
-    ERDAS := Format("ERDAS Imagine", "tiff.reader", None, (".img",), (b"EHFA_HEADER_TAG",), driver="HFA"),
-    VRT := Format("VRT", "tiff.virtual", None, (".vrt",), driver="VRT"),
-    ZARR := Format("Zarr", "zarr.reader", "zarr.writer", (".zarr",), has_variables=True),
+    TIFF := Format("TIFF", _GDAL, "tiff_writer", (".tif", ".tiff", ".gtiff", ".btf"), _TIFF_STARTS, "GTiff"),
+    ENVI := Format("ENVI", "envi", "envi", (*DATA_SUFFIXES, ".hdr")),
+    HDF5 := Format("HDF5", "multidim.hdf5", "multidim.hdf5", (".h5", ".hdf5", ".he5"), (b"\x89HDF\r\n",)),
+    Format("MAT", "multidim.mat", "multidim.mat", (".mat",), (b"MATLAB",)),
+    NETCDF := Format("NetCDF", "multidim.netcdf", "multidim.netcdf", (".nc", ".nc4", ".cdf"), _NETCDF_STARTS),
+    JPEG2000 := Format("JPEG 2000", _GDAL, None, (".jp2",), (b"\0\0\0\x0cjP  ",), "JP2OpenJPEG"),
+    PNG := Format("PNG", _GDAL, None, (".png",), (b"\x89PNG\r\n",), "PNG"),
+    ERDAS := Format("ERDAS Imagine", _GDAL, None, (".img",), (b"EHFA_HEADER_TAG",), "HFA"),
+    VRT := Format("VRT", _GDAL, None, (".vrt",), driver="VRT"),
+    ZARR := Format("Zarr", "multidim.zarr", "multidim.zarr", (".zarr",)),
 )
 """Of two formats with one suffix, the first has it unless a file's first bytes say otherwise."""
 
@@ -73,24 +59,25 @@ _FOREIGN = {
 
 
 def names_a_format(path: Path) -> bool:
+    """Tells whether the suffix is that of a format in the table."""
     return _by_suffix(path) is not None
 
 
 def is_cube_file(path: Path | str) -> bool:
-    """Judged by name where that tells. A PNG is not one, as beside cubes it is a quicklook.
-    Nor is a VRT, which beside cubes shows them once more.
+    """Tells whether a file in a folder counts as a cube, by its name where that is enough.
 
-    An ENVI cube counts once: as its data file, if that has a header.
+    A PNG does not, as beside cubes it is a quicklook. Nor does a VRT, which shows them once more. An ENVI
+    cube counts once: as its data file, if that has a header.
     """
     path = Path(path)
     if (named := _by_suffix(path) or ENVI) is not ENVI:
         return named not in (PNG, VRT)
     suffix = path.suffix.lower()
-    return envi.is_data(path) or (suffix in ERDAS.suffixes and path.is_file() and by_signature(path) is ERDAS)
+    return is_data(path) or (suffix in ERDAS.suffixes and path.is_file() and by_signature(path) is ERDAS)
 
 
 def writable_name(path: Path) -> Path:
-    """An input's path, with a suffix that hnn writes. An ENVI file often has none."""
+    """Returns an input's path with a suffix that hnn writes. An ENVI file often has none."""
     named = _by_suffix(path)
     # A file in an archive or behind a URL is only called by its path.
     kind = format_to_read(path) if os.path.exists(path) else named or TIFF  # noqa: PTH110
@@ -100,16 +87,16 @@ def writable_name(path: Path) -> Path:
 
 
 def format_to_read(path: Path) -> Format:
-    """The first bytes decide where they can, since files are often misnamed."""
+    """Returns a local file's format. The first bytes decide where they can, as files are often misnamed."""
     if is_store(path):
         return ZARR
     named, signed = _by_suffix(path), by_signature(path)
     # Raw numbers may start like a TIFF by chance. ENVI also puts headers beside ERDAS files.
-    if named is ENVI and signed is not ERDAS and envi.header_of(path):
+    if named is ENVI and signed is not ERDAS and header_of(path):
         return ENVI
     if signed:
         return NETCDF if signed is HDF5 and named is NETCDF else signed
-    if named is None and envi.is_data(path):
+    if named is None and is_data(path):
         return ENVI
     if foreign := next((name for start, name in _FOREIGN.items() if _start(path).startswith(start)), None):
         raise InputError(f"{path} is {foreign}, which hnn does not read. Convert it to {_USUAL}.")
@@ -119,7 +106,7 @@ def format_to_read(path: Path) -> Format:
 
 
 def format_of_virtual(file: VirtualFile) -> Format:
-    """Also of the formats that must be copied to be read."""
+    """Returns the format of a file behind a URL or in an archive."""
     named = _by_suffix(file.path)
     if named in (ENVI, VRT, ZARR) and file.path.suffix.lower() not in ERDAS.suffixes:
         return named or ENVI
@@ -137,11 +124,12 @@ def format_of_virtual(file: VirtualFile) -> Format:
 
 
 def is_store(path: Path) -> bool:
-    """Whether a folder is one cube in Zarr."""
+    """Tells whether a path is a folder with the suffix of a Zarr store."""
     return _by_suffix(path) is ZARR and os.path.isdir(path)  # noqa: PTH112
 
 
 def format_to_write(path: Path) -> Format:
+    """Returns the format that an output's suffix names."""
     kind = _by_suffix(path)
     if kind is None or kind.writer is None:
         raise InputError(f"The suffix of {path} names no format that hnn writes. End it in {_USUAL}.")
@@ -149,6 +137,7 @@ def format_to_write(path: Path) -> Format:
 
 
 def by_signature(path: Path) -> Format | None:
+    """Returns the format that a file's first bytes show, or None."""
     start = _start(path)
     return next((kind for kind in FORMATS if start.startswith(kind.signatures)), None)
 

@@ -1,73 +1,102 @@
 """Where an input lies: in a local file, behind a URL, or inside an archive."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, TypeVar
 
 from hnn_cli.errors import InputError, without_secrets
-from hnn_cli.locations import vsi
-from hnn_cli.locations.retries import RequestError, retried
+from hnn_cli.locations import transport
+from hnn_cli.locations.transport import RequestError, retried
 
 T = TypeVar("T")
-
 _TRIES_OF_A_FILE = 3
+_ARCHIVE_SUFFIX = re.compile(r"\.(zip|tar|tar\.gz|tgz)$", re.IGNORECASE)
 
 
 class VirtualFile(ABC):
-    """A file that only GDAL's virtual file systems reach. As text it is fit for a message."""
+    """A file behind a URL or in an archive, which GDAL reaches. Its `str` holds no secret."""
 
     path: Path
-    """What it is called, which tells its date and band and names its output. Nothing is read from there."""
+    """Its name as a path, which tells its date and band and names its output. Nothing is read from there."""
 
     @property
     @abstractmethod
     def gdal_name(self) -> str:
-        """It may hold a token, so it goes to GDAL and nowhere else."""
+        """Returns the name by which GDAL opens it. That may hold a token, so it goes nowhere else."""
 
     @property
     @abstractmethod
-    def is_remote(self) -> bool: ...
+    def is_remote(self) -> bool:
+        """Tells whether reading it uses the network."""
 
     @property
     @abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """Returns its length in bytes."""
+
+    @property
+    def holder(self) -> "Location | None":
+        """Returns the archive in which it lies, or None."""
+        return None
 
     @abstractmethod
     def probe(self) -> None:
-        """After a read has failed: raises a `RequestError` if the server is why. GDAL starts afresh."""
+        """Raises a `RequestError` if the server is why a read failed, and clears GDAL's cache of it."""
 
     @abstractmethod
     def beside(self, reference: str) -> "VirtualFile":
-        """The file that this one names. It is never a local one."""
+        """Returns the file that this one refers to. That is never a local file."""
 
     def within(self, key: str) -> "VirtualFile":
-        """A file in this one, if this one is a folder."""
+        """Returns a file in this one, which is a folder."""
         return self.beside(f"./{self.path.name}/{key}")
 
     def open(self, in_order: bool = False) -> BinaryIO:
-        """`in_order` promises that it is read from start to end, which takes only one request."""
-        return vsi.open_file(self.gdal_name)
+        """Opens its bytes. `in_order` promises a read from start to end, which takes only one request."""
+        return transport.open_file(self.gdal_name)
 
 
 Location: TypeAlias = Path | VirtualFile
+LOCAL_COPIES: dict[VirtualFile, Path] = {}
+"""The files that this process has copied whole."""
 
 
 def name_of(location: Location) -> Path:
+    """Returns a location as a path, to take its name, suffix or folders from."""
     return location.path if isinstance(location, VirtualFile) else location
 
 
 def size_of(location: Location) -> int:
+    """Returns the length of a file in bytes."""
     return location.size if isinstance(location, VirtualFile) else location.stat().st_size
 
 
 def gdal_name(location: Location) -> str:
-    """An absolute path is never taken for a URL."""
+    """Returns the name by which GDAL opens a file. A path is absolute, so it is never taken for a URL."""
     return location.gdal_name if isinstance(location, VirtualFile) else str(location.absolute())
 
 
 def is_remote(location: Location) -> bool:
+    """Tells whether reading a file uses the network."""
     return isinstance(location, VirtualFile) and location.is_remote
+
+
+def is_archive(path: Path) -> bool:
+    """Tells whether a name is that of a zip or a tar."""
+    return bool(_ARCHIVE_SUFFIX.search(path.name))
+
+
+def unpacked_name(path: Path) -> Path:
+    """Returns a path with each archive in it named as a folder, without its suffix."""
+    return Path(*(_ARCHIVE_SUFFIX.sub("", part) or part for part in path.parts))
+
+
+def outermost(location: Location) -> Location | None:
+    """Returns the outermost archive that holds a file, or None."""
+    archive = location.holder if isinstance(location, VirtualFile) else None
+    return archive and (outermost(archive) or archive)
 
 
 def attempt(location: Location, action: Callable[[], T], parts: Sequence[Location] = ()) -> T:
@@ -78,7 +107,7 @@ def attempt(location: Location, action: Callable[[], T], parts: Sequence[Locatio
     def once() -> T:
         nonlocal failures
         try:
-            with vsi.virtual_settings():
+            with transport.virtual_settings():
                 return action()
         except (InputError, OSError) as error:
             cause, failures = _deepest(error), failures + 1
@@ -99,10 +128,13 @@ def attempt(location: Location, action: Callable[[], T], parts: Sequence[Locatio
 
 
 def open_bytes(location: Location, in_order: bool = False) -> BinaryIO:
+    """Opens a file for reading bytes. `in_order` promises a read from start to end."""
     return location.open(in_order) if isinstance(location, VirtualFile) else location.open("rb")
 
 
 def first_bytes(location: Location, count: int) -> bytes:
+    """Returns up to `count` bytes from the start of a file."""
+
     def read() -> bytes:
         with open_bytes(location) as file:
             return file.read(count)
@@ -111,18 +143,16 @@ def first_bytes(location: Location, count: int) -> bytes:
 
 
 def read_small(location: Location, most_bytes: int, parse: Callable[[bytes], T]) -> T:
-    """The whole of a document. A reply that `parse` refuses is asked for again, as it may be cut short."""
+    """Returns a whole document as `parse` reads it. A reply that it refuses may be cut, so it is retried."""
 
-    def read() -> bytes:
+    def read() -> T:
         with open_bytes(location, in_order=True) as file:
-            return file.read(most_bytes + 1)
-
-    def within_limit(data: bytes) -> bytes:
+            data = file.read(most_bytes + 1)
         if len(data) > most_bytes:
             raise InputError(f"{location} is larger than the limit of {most_bytes >> 20} MB. Split it.")
-        return data
+        return parse(data)
 
-    return attempt(location, lambda: parse(within_limit(read())))
+    return attempt(location, read)
 
 
 def _deepest(error: BaseException) -> str:

@@ -21,21 +21,21 @@ from hnn_cli.locations import (
     open_bytes,
     size_of,
 )
-from hnn_cli.locations.copies import whole_copy
 from hnn_cli.locations.urls import Url
 from hnn_cli.messages import describe_bytes
 
 MOST_MEMBERS = 50_000
-# Scenes unpack to a few times their size, and a batch of blank masks stays under the allowance.
+# Scenes unpack to a few times their size, and a batch of empty masks stays under the allowance.
 MOST_EXPANSION = 100
 ALLOWED_BYTES = 4 << 30
-_SUFFIX = re.compile(r"\.(zip|tar|tar\.gz|tgz)$", re.IGNORECASE)
 _GZIP = b"\x1f\x8b"
 
 
 class Entry(NamedTuple):
+    """One file in the listing of an archive."""
+
     name: str
-    """As the archive spells it."""
+    """The name as the archive spells it."""
     size: int
     offset: int | None = None
     """Where its bytes begin, in a tar that is not compressed."""
@@ -43,6 +43,8 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Member(VirtualFile):
+    """A file inside an archive. `system` names GDAL's virtual file system for it."""
+
     archive: Location
     system: str
     entry: Entry
@@ -55,26 +57,37 @@ class Member(VirtualFile):
 
     @property
     def gdal_name(self) -> str:
+        """Returns the name by which GDAL opens it."""
         if self.entry.offset is not None:  # Otherwise GDAL walks through the tar at each opening.
             return f"/vsisubfile/{self.entry.offset}_{self.entry.size},{gdal_name(self.archive)}"
         return f"/{self.system}/{{{gdal_name(self.archive)}}}/{_plain(self.entry.name)}"
 
     @property
     def is_remote(self) -> bool:
+        """Tells whether the archive is behind a URL."""
         return is_remote(self.archive)
 
     @property
     def size(self) -> int:
+        """Returns its unpacked length in bytes."""
         return self.entry.size
 
+    @property
+    def holder(self) -> Location:
+        """Returns the archive in which it lies."""
+        return self.archive
+
     def probe(self) -> None:
+        """Probes the archive, if that is not a local file."""
         if isinstance(self.archive, VirtualFile):
             self.archive.probe()
 
     def has_beside(self, reference: str) -> bool:
+        """Tells whether a relative path names a file in the same archive."""
         return self._resolved(reference) in self.neighbours
 
     def beside(self, reference: str) -> "Member":
+        """Returns the file in the same archive that a relative path names."""
         if not self.has_beside(reference):
             raise InputError(
                 f"{self} needs {reference}, which is not in the archive. Unpack it beside that file."
@@ -85,25 +98,11 @@ class Member(VirtualFile):
         return posixpath.normpath(posixpath.join(posixpath.dirname(_plain(self.entry.name)), reference))
 
 
-def is_archive(path: Path) -> bool:
-    return bool(_SUFFIX.search(path.name))
-
-
-def unpacked_name(path: Path) -> Path:
-    """With each archive on the way named as a folder."""
-    return Path(*(_SUFFIX.sub("", part) or part for part in path.parts))
-
-
-def outermost(location: Location) -> Location | None:
-    """The archive that holds a file, or None."""
-    if not isinstance(location, Member):
-        return None
-    return outermost(location.archive) or location.archive
-
-
 def members_of(archive: Location) -> list[Member]:
-    """Without hidden files, and what macOS adds."""
+    """Returns the files in an archive, without hidden ones and those that macOS adds."""
     if isinstance(archive, Url) and archive.path.suffix.lower() in (".gz", ".tgz"):
+        from hnn_cli.locations.copies import whole_copy
+
         whole_copy(archive)  # It cannot be read from the middle.
     system, entries = attempt(archive, lambda: _listing(archive))
     shown = [name for name in entries if not re.search(r"(^|/)(\.|__MACOSX/)", name)]
@@ -135,7 +134,7 @@ def _listing(archive: Location) -> tuple[str, dict[str, Entry]]:
 
 
 def _within_limits(archive: Location, entries: Iterator[Entry | None], most_bytes: int) -> dict[str, Entry]:
-    """None stands for a folder."""
+    """Returns the files by name, refusing too many, too large or unsafe ones. None stands for a folder."""
     found, total = {}, 0
     for count, entry in enumerate(entries, 1):
         total += entry.size if entry else 0

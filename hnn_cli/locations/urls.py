@@ -9,30 +9,33 @@ from typing import BinaryIO
 from urllib.parse import quote, unquote, urljoin, urlsplit, urlunsplit
 
 from hnn_cli.errors import InputError, public_name
-from hnn_cli.locations import Location, VirtualFile, attempt, copies, vsi
-from hnn_cli.locations.retries import RequestError, status_in
+from hnn_cli.locations import LOCAL_COPIES, Location, VirtualFile, attempt, transport
+from hnn_cli.locations.transport import RequestError, status_in
 
 _SCHEMES = ("http", "https", "s3")
 _URL_LETTERS = "%/:?#[]@!$&'()*+,;=~"
 
 
 def is_url(text: str) -> bool:
-    """Also of a scheme that is not read, so that it is refused as a URL and not as a missing file."""
+    """Tells whether text is a URL of any scheme, so that an unsupported one is not taken for a path."""
     return bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", text))
 
 
 def safe_name(text: str) -> str:
-    """A stranger's text as one part of a path, which leads nowhere else and hides no file."""
+    """Returns untrusted text as one part of a path, which leads nowhere else and is no hidden file."""
     return re.sub(r"[^\w.+=,() -]|^\.", "_", text)[-150:] or "_"
 
 
 @dataclass(frozen=True)
 class Url(VirtualFile):
+    """A file behind an HTTP or S3 URL. The address may hold a token, which is never shown."""
+
     address: str = field(repr=False)
     path: Path
 
     @classmethod
     def of(cls, address: str) -> "Url":
+        """Returns the file at an address, or refuses the address."""
         try:
             parts = urlsplit(address)
             is_valid = parts.scheme in _SCHEMES and parts.hostname and parts.port != 0
@@ -53,14 +56,18 @@ class Url(VirtualFile):
 
     @property
     def is_remote(self) -> bool:
+        """Returns True."""
         return True
 
     @property
     def gdal_name(self) -> str:
-        return str(copies.existing(self) or self._name(""))
+        """Returns the name by which GDAL opens it, or its local copy."""
+        return str(LOCAL_COPIES.get(self) or self._name(""))
 
     @cached_property
     def size(self) -> int:
+        """Asks the server for its length in bytes."""
+
         def measure() -> int:
             with self.open() as file:
                 return file.seek(0, io.SEEK_END)
@@ -68,14 +75,14 @@ class Url(VirtualFile):
         return attempt(self, measure)
 
     def open(self, in_order: bool = False) -> BinaryIO:
-        streams = in_order and not copies.existing(self)
-        return vsi.open_file(self._name("_streaming") if streams else self.gdal_name)
+        """Opens its bytes, as one stream if they are read `in_order`."""
+        streams = in_order and self not in LOCAL_COPIES
+        return transport.open_file(self._name("_streaming") if streams else self.gdal_name)
 
     def beside(self, reference: str) -> "Url":
-        """A relative reference keeps this URL's query, which may be the token for its whole folder."""
-        if re.match(r"[A-Za-z][\w+.-]*:", reference) and not reference.lower().startswith(
-            tuple(f"{scheme}://" for scheme in _SCHEMES)
-        ):
+        """Returns the URL that it refers to. A relative reference keeps the query, which may be a token."""
+        is_readable = reference.lower().startswith(tuple(f"{scheme}://" for scheme in _SCHEMES))
+        if re.match(r"[A-Za-z][\w+.-]*:", reference) and not is_readable:
             raise InputError(
                 f"{self} names {public_name(reference).partition('?')[0]}, which is not an HTTP or S3 URL. "
                 "A remote file may name only remote files."
@@ -89,23 +96,26 @@ class Url(VirtualFile):
         return Url.of(joined._replace(scheme=own.scheme, query=query).geturl())
 
     def within(self, key: str) -> "Url":
+        """Returns the URL of a file in this folder, with the same query."""
         parts = urlsplit(self.address)
         return Url.of(parts._replace(path=f"{parts.path.rstrip('/')}/{quote(key)}").geturl())
 
     def probe(self) -> None:
         """Asks for the last byte, since GDAL tells why a file does not open, but not why a read fails."""
         for mode in ("", "_streaming"):
-            vsi.forget(self._name(mode))
+            transport.forget(self._name(mode))
         size = 0
         try:
-            with vsi.virtual_settings(CPL_VSIL_CURL_USE_HEAD="NO"), self.open() as file:
+            with transport.virtual_settings(CPL_VSIL_CURL_USE_HEAD="NO"), self.open() as file:
                 if size := file.seek(0, io.SEEK_END):
                     file.seek(size - 1)
                     file.read(1)
         except OSError as error:
             if "Range downloading not supported" not in str(error):
                 raise RequestError(str(error), status_in(str(error)), place=self) from None
-            copies.download(self, size)
+            from hnn_cli.locations.copies import download
+
+            download(self, size)
 
     def _name(self, mode: str) -> str:
         parts = urlsplit(self.address)
@@ -115,4 +125,5 @@ class Url(VirtualFile):
 
 
 def locate(text: str) -> Location:
+    """Returns an argument as a URL or a local path."""
     return Url.of(text) if is_url(text) else Path(text)

@@ -1,4 +1,4 @@
-"""What GDAL is given to open a VRT, which is XML that names other files.
+"""Checks a VRT, which is XML that names other files, and makes the name by which GDAL opens it.
 
 A local VRT is the user's own, and may name anything. One from a URL or an archive may name only GeoTIFFs
 that lie there too. Each is pinned to GDAL's TIFF driver, or it might be one more VRT under a false name.
@@ -28,13 +28,18 @@ _PLAIN = frozenset(
 
 @dataclass(frozen=True)
 class Vrt:
+    """A parsed VRT, and the files that it names."""
+
     location: Location
     root: ElementTree.Element
     sources: tuple[Location, ...]
 
     @property
     def gdal_name(self) -> str:
-        """GDAL takes the XML itself for a name."""
+        """Returns its path if all is local.
+
+        Otherwise it returns rewritten XML, which GDAL takes for a name.
+        """
         if not any(isinstance(file, VirtualFile) for file in (self.location, *self.sources)):
             return gdal_name(self.location)
         root = copy.deepcopy(self.root)
@@ -48,6 +53,7 @@ class Vrt:
 
 
 def read_vrt(location: Location) -> Vrt:
+    """Parses a VRT, and refuses one that names what it may not."""
     root = read_small(location, MOST_BYTES, lambda data: _parse(data, location))
     elements = _source_elements(root)
     if isinstance(location, VirtualFile):
@@ -108,9 +114,7 @@ def _local_or_remote(element: ElementTree.Element, vrt: Path) -> Location:
 
 
 def _is_relative(element: ElementTree.Element) -> bool:
-    return any(
-        key.lower() == "relativetovrt" and value.strip() == "1" for key, value in element.attrib.items()
-    )
+    return any(key.lower() == "relativetovrt" and value.strip() == "1" for key, value in element.items())
 
 
 def _as_url(name: str) -> str:

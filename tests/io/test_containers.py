@@ -137,7 +137,7 @@ def test_a_struct_keeps_its_other_fields(tmp_path, save, cube):
 
 
 def test_a_large_mat_is_version_73(tmp_path, monkeypatch, save, series):
-    monkeypatch.setattr("hnn_cli.formats.containers.mat_writer.MAX_NEW_V5_BYTES", 100)
+    monkeypatch.setattr("hnn_cli.formats.multidim.mat.MAX_NEW_V5_BYTES", 100)
     info, block = series
     assert save(tmp_path / "out.mat", info, block).info.bands == info.bands
     assert scipy.io.matlab.matfile_version(tmp_path / "out.mat") == (2, 0)

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hnn_cli.cube import Band, Block, CubeInfo, Grid, Window
-from hnn_cli.formats import Outputs, create_cube, open_cube, spool
+from hnn_cli.formats import Outputs, create_cube, open_cube, writing
 
 KEPT = ("shape", "bands", "dates", "dtype", "nodata", "grid", "wavelength_unit")
 
@@ -87,7 +87,7 @@ def test_unusual_transforms_survive(tmp_path, save, series, suffix, transform):
     share=st.sampled_from([0, 0.2]),
 )
 def test_any_shape_type_and_windows(tmp_path, monkeypatch, save, suffix, shape, dtype, tile, share):
-    monkeypatch.setattr(spool, "PIECE_BYTES", 2048)
+    monkeypatch.setattr(writing, "PIECE_BYTES", 2048)
     generator = np.random.default_rng(0)
     block = Block((generator.random(shape) * 100).astype(dtype), generator.random(shape) < share)
     info = plain_info(block.values)
@@ -119,8 +119,8 @@ def test_a_layer_takes_the_grid_but_not_the_meaning_of_its_model(tmp_path, save,
 
 @pytest.mark.parametrize("ending", [".tif", ".img", ".h5", ".nc", ".mat"])
 def test_windows_never_need_the_whole_cube_in_memory(tmp_path, monkeypatch, save, series, ending):
-    monkeypatch.setattr(spool, "PIECE_BYTES", 1 << 17)
-    monkeypatch.setattr("hnn_cli.formats.containers.mat_writer.MAX_NEW_V5_BYTES", 0)
+    monkeypatch.setattr(writing, "PIECE_BYTES", 1 << 17)
+    monkeypatch.setattr("hnn_cli.formats.multidim.mat.MAX_NEW_V5_BYTES", 0)
     save(tmp_path / f"loads the libraries{ending}", *series)
     info = CubeInfo(640, 640, (Band(),) * 4, (None,), np.dtype("float32"))
     tile = Block(np.ones((128, 128, 4, 1), np.float32), np.zeros((128, 128, 4, 1), bool))

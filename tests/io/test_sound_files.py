@@ -12,11 +12,12 @@ import pytest
 from hnn_cli.cli.main import main
 from hnn_cli.cube import Window
 from hnn_cli.errors import InputError
-from hnn_cli.formats import open_cube
-from hnn_cli.formats.containers import chunks
+from hnn_cli.formats import multidim, open_cube
 
 
-@pytest.mark.parametrize("target", ["hnn_cli.formats.record.replace", "hnn_cli.formats.source.find_missing"])
+@pytest.mark.parametrize(
+    "target", ["hnn_cli.formats.metadata.replace", "hnn_cli.formats.reading.find_missing"]
+)
 @pytest.mark.parametrize("error", [TypeError, KeyError])
 def test_a_bug_in_a_reader_is_not_blamed_on_the_file(
     tmp_path, monkeypatch, capsys, save, series, suffix, target, error
@@ -98,8 +99,8 @@ def test_tiny_chunks_are_read_a_few_at_a_time(tmp_path, monkeypatch, cube, name)
             file.createDimension(*pair) for pair in zip(("y", "x", "band"), cube.shape, strict=True)
         ]
         file.createVariable("cube", "f4", dimensions, chunksizes=(2, 1, 2))[:] = cube
-    monkeypatch.setattr(chunks, "MOST_CHUNKS", 7)
+    monkeypatch.setattr(multidim, "MOST_CHUNKS", 7)
     assert np.array_equal(
         open_cube(tmp_path / name).read(Window(3, 2, 8, 15)).values[..., 0], cube[3:11, 2:17]
     )
-    assert max(cube[slab].size for slab in chunks.modest_slabs(cube.shape, (2, 1, 2))) <= 7 * 4
+    assert max(cube[slab].size for slab in multidim.small_slabs(cube.shape, (2, 1, 2))) <= 7 * 4

@@ -76,7 +76,7 @@ def test_a_download_that_keeps_failing_leaves_no_output_and_no_secret(hnn, serve
 
 def test_a_download_that_stalls_times_out(hnn, server, cube, monkeypatch):
     monkeypatch.setenv("HNN_TIMEOUT", "1")
-    monkeypatch.setattr("hnn_cli.locations.retries.MOST_TRIES", 1)
+    monkeypatch.setattr("hnn_cli.locations.transport.MOST_TRIES", 1)
     server.answer = lambda request: "stall"
     assert "HNN_TIMEOUT" in hnn("info", f"{server.url}/b/cube.tif").refusal(1)
 

@@ -1,4 +1,4 @@
-"""MAT files before version 7.3 (MathWorks, "MAT-File Format"), which can only be loaded whole.
+"""Parses and writes MAT files before version 7.3 (MathWorks, "MAT-File Format"), which only load whole.
 
 An output takes the bytes of all but the cube from the input. SciPy would have to decode and encode them,
 and loses objects, function handles, empty structs and text beyond ASCII on the way.
@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from hnn_cli.errors import InputError
-from hnn_cli.formats.guards import DamageError
+from hnn_cli.formats.reading import DamageError
 
 MAX_VARIABLE_BYTES = 2**31 - 1024
 
@@ -40,6 +40,7 @@ class _Element:
     order: str
 
     def values(self, dtype: str | None) -> np.ndarray:
+        """Returns the body as numbers of a type."""
         if dtype is None or len(self.body) % np.dtype(dtype).itemsize:
             raise DamageError("a variable has data of no known type")
         return np.frombuffer(self.body, self.order + dtype)
@@ -67,7 +68,7 @@ class _Matrix:
 
     @property
     def fields(self) -> dict[str, _Element]:
-        """Of a single struct."""
+        """Returns the fields of a single struct."""
         if self.kind != _STRUCT or math.prod(self.shape) != 1 or len(self.parts) <= 5:
             return {}
         names, values = self.parts[4].body, self.parts[5:]
@@ -75,7 +76,7 @@ class _Matrix:
         return {_decoded(names[at * width : (at + 1) * width]): value for at, value in enumerate(values)}
 
     def array(self) -> np.ndarray | None:
-        """Numbers, rows of text, or a cell array of text. None for all else."""
+        """Returns numbers, rows of text, or a cell array of text, and None for all else."""
         if self.kind == _CELL:
             cells = [_Matrix(part) for part in self.parts[3:]]
             is_text = cells and all(cell.kind == _CHAR for cell in cells)
@@ -117,7 +118,7 @@ class _Matrix:
 
 
 def load_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Every array, with the fields of structs under names such as `scene.cube`. Do not change them."""
+    """Returns every array, with struct fields under names such as `scene.cube`. They are cached."""
     status = path.stat()
     return _load_version(path, (status.st_dev, status.st_ino, status.st_mtime_ns, status.st_size))
 
@@ -195,7 +196,7 @@ def _decoded(name: memoryview) -> str:
 
 
 def _renewed(element: _Element, name: str, arrays: Mapping[str, np.ndarray | str]) -> bytes | memoryview:
-    """The element as it is, unless it is or holds one of `arrays`."""
+    """Returns the element's bytes, encoded anew if it is or holds one of `arrays`."""
     if name in arrays:
         return _encoded("" if "." in name else name, arrays[name], element.order)
     if not any(other.startswith(f"{name}.") for other in arrays):

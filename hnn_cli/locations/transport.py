@@ -1,17 +1,31 @@
-"""The bytes of a file in GDAL's virtual file systems, which rasterio opens only as a raster.
+"""Reads bytes through GDAL's virtual file systems, and retries the requests that fail.
 
-The functions are those of GDAL's C API (cpl_vsi.h), in the library that rasterio has loaded.
+rasterio opens such a file only as a raster, so this calls GDAL's C API (cpl_vsi.h) in the library that
+rasterio has loaded.
 """
 
 import ctypes
 import io
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import c_char_p, c_int, c_size_t, c_uint64, c_void_p
 from functools import cache
-from typing import Any, BinaryIO
+from time import monotonic, sleep
+from typing import Any, BinaryIO, TypeVar
 
+from hnn_cli.errors import HnnError, InputError
+
+T = TypeVar("T")
+MOST_TRIES = 5
+_PASSING_STATUSES = (408, 425, 429, 500, 502, 503, 504)
+_REFUSALS = (401, 403, 407, 409)
+_SIGNING = (
+    "Some catalogs, such as Planetary Computer, need their URLs signed, and signatures expire. For a public "
+    "S3 bucket set AWS_NO_SIGN_REQUEST=YES; for one that charges its readers, give AWS keys and set "
+    "AWS_REQUEST_PAYER=requester."
+)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "VSIFOpenExL": (c_void_p, c_char_p, c_char_p, c_int),
     "VSIFReadL": (c_size_t, c_void_p, c_size_t, c_size_t, c_void_p),
@@ -34,8 +48,71 @@ _SETTINGS = {
 _USUAL_TIMEOUT = 20.0
 
 
+class NotFoundError(InputError):
+    """The server answered, and has no such file."""
+
+
+class RequestError(Exception):
+    """One try failed. Without a status, it failed on the way or its reply was not whole."""
+
+    def __init__(
+        self, cause: str, status: int | None = None, pause: float = 0.0, place: object = None
+    ) -> None:
+        """Takes in `pause` the seconds for which the server asks the client to wait."""
+        super().__init__(" ".join(cause.split())[:160].rstrip("."))
+        self.status, self.pause, self.place = status, pause, place
+
+
+def retried(request: Callable[[], T], place: object) -> T:
+    """Makes a request until it succeeds, or raises an error that names `place`.
+
+    The pauses double, and no try begins later than three timeouts after the first failure.
+    """
+    deadline, tries = None, 0
+    while True:
+        try:
+            return request()
+        except RequestError as error:
+            tries, now = tries + 1, monotonic()
+            deadline = deadline or now + 3 * timeout()
+            pause = max(error.pause, timeout() / 80 * 2**tries)
+            if error.status not in (None, *_PASSING_STATUSES):
+                raise _refusal(error, error.place or place) from None
+            if tries == MOST_TRIES or now + pause > deadline:
+                raise _giving_up(error, error.place or place, tries) from None
+            sleep(pause)
+
+
+def status_in(message: str) -> int | None:
+    """Returns the HTTP status in an error of GDAL, which gives S3's reasons in words."""
+    if code := re.search(r"HTTP (?:response|error) code\s*: *([45]\d\d)", message):
+        return int(code[1])
+    if re.search(r"(?i)key does not exist|NoSuchKey|bucket does not exist", message):
+        return 404
+    return 403 if re.search(r"(?i)access denied|credentials|AWS_SECRET|signature|expired", message) else None
+
+
+def _refusal(error: RequestError, place: object) -> InputError:
+    if error.status in _REFUSALS:
+        return InputError(f"Access to {place} was refused (HTTP {error.status}). {_SIGNING}")
+    if error.status in (404, 410):
+        return NotFoundError(
+            f"The server has nothing at {place} (HTTP {error.status}). "
+            "Check the URL, and whether it must be signed."
+        )
+    return InputError(f"The server refused the request for {place} ({error}). Check the URL and the flags.")
+
+
+def _giving_up(error: RequestError, place: object, tries: int) -> HnnError:
+    cause = "HTTP 429, too many requests" if error.status == 429 else error
+    return HnnError(
+        f"Cannot read {place} after {tries} {'try' if tries == 1 else 'tries'} ({cause}). Try again later; "
+        f"for a slow server set HNN_TIMEOUT above {timeout():g} seconds."
+    )
+
+
 def timeout() -> float:
-    """The seconds for which a server may stay silent."""
+    """Returns the seconds for which a server may stay silent, which HNN_TIMEOUT sets."""
     try:
         return min(max(float(os.environ.get("HNN_TIMEOUT", "")), 1.0), 3600.0)
     except ValueError:
@@ -44,7 +121,7 @@ def timeout() -> float:
 
 @contextmanager
 def virtual_settings(**more: str) -> Iterator[None]:
-    """The user's own settings of GDAL's timeouts win."""
+    """Sets GDAL up for remote and archived files. The user's own settings of its timeouts win."""
     import rasterio
 
     seconds = f"{timeout():.0f}"
@@ -59,11 +136,12 @@ def virtual_settings(**more: str) -> Iterator[None]:
 
 
 def open_file(name: str) -> BinaryIO:
+    """Opens a file by its name in GDAL, for reading bytes."""
     return io.BufferedReader(_File(name))
 
 
 def forget(name: str) -> None:
-    """GDAL remembers what it has read of a URL, and also that it failed to."""
+    """Clears what GDAL has cached of a URL, which includes its failures."""
     _gdal().VSICurlPartialClearCache(os.fsencode(name))
 
 
@@ -104,12 +182,15 @@ class _File(io.RawIOBase):
             raise OSError(_last_error() or "no reply")
 
     def readable(self) -> bool:
+        """Returns True."""
         return True
 
     def seekable(self) -> bool:
+        """Returns True."""
         return True
 
     def readinto(self, buffer: Any) -> int:
+        """Fills the buffer, and raises if a request fails."""
         _reset_errors()
         target = (ctypes.c_char * len(buffer)).from_buffer(buffer)
         count = _gdal().VSIFReadL(target, 1, len(buffer), self._handle)
@@ -123,6 +204,7 @@ class _File(io.RawIOBase):
         return self.seek(position) >= end
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        """Moves to a position, and returns it."""
         # GDAL's offsets have no sign.
         if whence == io.SEEK_END:
             _gdal().VSIFSeekL(self._handle, 0, io.SEEK_END)
@@ -132,9 +214,11 @@ class _File(io.RawIOBase):
         return position
 
     def tell(self) -> int:
+        """Returns the position."""
         return _gdal().VSIFTellL(self._handle)
 
     def close(self) -> None:
+        """Releases GDAL's handle."""
         if self._handle:
             _gdal().VSIFCloseL(self._handle)
             self._handle = None

@@ -1,4 +1,4 @@
-"""TIFFs that spread a cube over pages, as ImageJ, MATLAB and tifffile write them."""
+"""Reads and writes TIFFs that spread a cube over pages, as ImageJ, MATLAB and tifffile write them."""
 
 import logging
 import math
@@ -22,11 +22,9 @@ from hnn_cli.cube.axes import (
 )
 from hnn_cli.errors import InputError
 from hnn_cli.formats.gdal import gdal_window, logged_by, open_raster
-from hnn_cli.formats.guards import DamageError, check_length, check_size
-from hnn_cli.formats.raw import RawArray
-from hnn_cli.formats.record import RECORD_NAME, Record, apply_record, encode_record, recorded_axes
-from hnn_cli.formats.source import FileSource
-from hnn_cli.formats.spool import Content
+from hnn_cli.formats.metadata import RECORD_NAME, Record, apply_record, encode_record, recorded_axes
+from hnn_cli.formats.reading import DamageError, FileSource, RawArray, check_length, check_size
+from hnn_cli.formats.writing import Content
 
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
 
@@ -46,6 +44,8 @@ class _Stack:
 
 @dataclass(frozen=True)
 class PagesSource(FileSource):
+    """A cube whose bands or dates are the pages of a TIFF."""
+
     stack: _Stack
 
     def _read(self, window: Window) -> tuple[np.ndarray, None]:
@@ -56,7 +56,7 @@ class PagesSource(FileSource):
         return to_cube_order(raw.read(window), axes), None
 
     def _decode(self, window: Window) -> np.ndarray:
-        """Through GDAL, which has every codec that tifffile would need imagecodecs for."""
+        """Reads compressed pages through GDAL, which has the codecs that tifffile lacks."""
         stack = self.stack
         index = dict(enumerate(window_index(window, self.info.axes)))
         spans = [range(length)[index[axis]] for axis, length in enumerate(stack.shape)]
@@ -77,7 +77,7 @@ class PagesSource(FileSource):
 def open_pages(
     paths: tuple[Path, ...], first: CubeInfo, record: Record, axes: str | None
 ) -> PagesSource | None:
-    """None if the other pages are only previews. `first` describes the first page."""
+    """Returns the cube, or None if the other pages are only previews. `first` describes the first page."""
     path = paths[0]
     with logged_by("tifffile") as complaints, tifffile.TiffFile(path) as file:
         stack = _find_stack(file)
@@ -93,10 +93,8 @@ def open_pages(
     check_size(path, shape, first.dtype)
     if stack.offset is not None:
         check_length(path, stack.offset + math.prod(shape) * stack.dtype.itemsize)
-    described = first.bands if len(first.bands) == bands else (Band(),) * bands
-    info = replace(
-        first, rows=rows, cols=cols, bands=described, dates=(None,) * dates, format="TIFF", axes=axes
-    )
+    known = first.bands if len(first.bands) == bands else (Band(),) * bands
+    info = replace(first, rows=rows, cols=cols, bands=known, dates=(None,) * dates, format="TIFF", axes=axes)
     return PagesSource(apply_record(info, record), paths, stack)
 
 
@@ -114,10 +112,8 @@ def _find_stack(file: Any) -> _Stack:
     dtype = first.dtype.newbyteorder(file.byteorder)
     if series.kind in ("imagej", "shaped", "ome") and series.size >= len(pages) * first.size:
         kept = [axis for axis, label in enumerate(series.axes) if label in "YX" or series.shape[axis] > 1]
-        shape, labels = (
-            tuple(series.shape[axis] for axis in kept),
-            "".join(series.axes[axis] for axis in kept),
-        )
+        shape = tuple(series.shape[axis] for axis in kept)
+        labels = "".join(series.axes[axis] for axis in kept)
         if labels.endswith(first.axes):
             return _Stack(shape, labels, pages, series.kind, is_rgb, dtype, series.dataoffset)
     if len(pages) == 1:
@@ -141,7 +137,7 @@ def _infer_axes(path: Path, stack: _Stack) -> str:
 
 
 def _may_start_with_rows(stack: _Stack) -> bool:
-    """tifffile makes pages of an array's last axes, even if the array is rows × cols × bands."""
+    """Tells whether the array may be rows × cols × bands, whose last two axes tifffile made pages of."""
     page = [stack.shape[stack.labels.index(label)] for label in "YX"]
     start = stack.shape[:2]
     if len(stack.shape) == 4:
@@ -150,7 +146,7 @@ def _may_start_with_rows(stack: _Stack) -> bool:
 
 
 def write_pages(path: Path, content: Content, like: Source) -> bool:
-    """Writes the pages as `like` has them. False if it has none, or the cube is georeferenced."""
+    """Writes pages as `like` has them. Returns False if it has none, or the cube is georeferenced."""
     if not isinstance(like, PagesSource) or content.info.grid != Grid():
         return False
     content = content.with_nodata()

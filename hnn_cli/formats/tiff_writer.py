@@ -20,11 +20,10 @@ from hnn_cli.formats.gdal import (
     read_layers,
     write_grid,
 )
-from hnn_cli.formats.layers import flatten_layers, keep_terra_file, layer_record_keys
-from hnn_cli.formats.record import RECORD_NAME, encode_record
-from hnn_cli.formats.spool import Content
+from hnn_cli.formats.metadata import RECORD_NAME, encode_record, flatten_layers, keep_terra_file
 from hnn_cli.formats.table import TIFF
-from hnn_cli.formats.tiff.reader import IMAGERY_SPECTRUM, TiffSource, band_texts, lasting_tags
+from hnn_cli.formats.tiff_reader import IMAGERY_SPECTRUM, TiffSource, band_texts, without_stale_tags
+from hnn_cli.formats.writing import Content
 
 _LOSSLESS = ("NONE", "DEFLATE", "LZW", "ZSTD", "LZMA", "PACKBITS")
 _DERIVED_DOMAINS = ("IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS", "RPC")
@@ -44,13 +43,14 @@ class _Layout:
 
 
 def write(path: Path, content: Content, like: Source | None) -> None:
+    """Writes a GeoTIFF, with the compression, tiling, tags and colours of `like` if that is one."""
     content = content.widened({"float16": "float32"})
     if like is not None and like.info.format == "TIFF" and like.info.shape == content.info.shape:
-        from hnn_cli.formats.tiff.pages import write_pages
+        from hnn_cli.formats.tiff_pages import write_pages
 
         if write_pages(path, content, like):
             return
-    if not _hides_whole_pixels(content):
+    if not _masks_whole_pixels(content):
         content = content.with_nodata()
     model = like if isinstance(like, TiffSource) else None
     layout = _choose_layout(content, model)
@@ -64,11 +64,11 @@ def write(path: Path, content: Content, like: Source | None) -> None:
         keep_terra_file(path, content.info, model)
 
 
-def _hides_whole_pixels(content: Content) -> bool:
-    """A mask page has one value for all bands."""
-    if content.hidden is None:
+def _masks_whole_pixels(content: Content) -> bool:
+    """Tells whether the mask is the same in all layers, as a TIFF's mask page must be."""
+    if content.masked is None:
         return True
-    return all((part == part[:, :, :1, :1]).all() for part in map(content.hidden, content.pieces()))
+    return all((part == part[:, :, :1, :1]).all() for part in map(content.masked, content.pieces()))
 
 
 def _choose_layout(content: Content, model: TiffSource | None) -> _Layout:
@@ -76,9 +76,9 @@ def _choose_layout(content: Content, model: TiffSource | None) -> _Layout:
     tile = (side, side) if min(content.info.rows, content.info.cols) > 512 else None
     if model is None:
         return _Layout(tile=tile)
-    with model.open() as dataset:
+    with model.raster.open() as dataset:
         rgb = dataset.colorinterp[:3] == _RGB and _same_layers(model.info, content.info)
-        if model.kind is not TIFF:
+        if model.raster.kind is not TIFF:
             return _Layout(tile=tile, rgb=rgb)
         structure = dataset.tags(ns="IMAGE_STRUCTURE")
         rows, cols = dataset.block_shapes[0]
@@ -104,9 +104,8 @@ def _same_layers(old: CubeInfo, new: CubeInfo) -> bool:
 
 def _write_plain(path: Path, content: Content, layout: _Layout, model: TiffSource | None) -> None:
     info = content.info
-    blocks = (
-        {"tiled": True, "blockysize": layout.tile[0], "blockxsize": layout.tile[1]} if layout.tile else {}
-    )
+    tile = layout.tile
+    blocks = {"tiled": True, "blockysize": tile[0], "blockxsize": tile[1]} if tile else {}
     with rasterio.open(
         path,
         "w",
@@ -130,33 +129,30 @@ def _write_plain(path: Path, content: Content, layout: _Layout, model: TiffSourc
             _inherit(dataset, info, model, layout)
         for window in content.pieces(*dataset.block_shapes[0]):
             layers = to_layers(content.values(window))
-            hidden = (
-                content.hidden(window)[:, :, 0, 0] if content.hidden else np.zeros(layers.shape[1:], bool)
-            )
+            masked = content.masked(window)[:, :, 0, 0] if content.masked else np.zeros(layers[0].shape, bool)
             if layout.alpha and model is not None:
-                layers = np.concatenate([layers, _alpha(model, window, hidden)[None]])
-            elif content.hidden:
-                dataset.write_mask(~hidden, window=gdal_window(window))
+                layers = np.concatenate([layers, _alpha(model, window, masked)[None]])
+            elif content.masked:
+                dataset.write_mask(~masked, window=gdal_window(window))
             dataset.write(layers, window=gdal_window(window))
 
 
-def _alpha(model: TiffSource, window: Window, hidden: np.ndarray) -> np.ndarray:
-    """The input's alpha, made opaque where a pixel was restored."""
-    with model.open() as dataset:
+def _alpha(model: TiffSource, window: Window, masked: np.ndarray) -> np.ndarray:
+    """Returns the input's alpha, made opaque where a pixel was restored."""
+    with model.raster.open() as dataset:
         alpha = dataset.read(model.alpha, window=gdal_window(window))
     alpha[alpha == 0] = 65535 if alpha.dtype == np.uint16 else 255
-    alpha[hidden] = 0
+    alpha[masked] = 0
     return alpha
 
 
 def _describe(dataset: Any, info: CubeInfo, model: TiffSource | None) -> None:
-    grid, keys = info.grid, layer_record_keys(info)
-    if (
-        grid.crs and not grid.transform and model is None
-    ):  # A GIS would put the pixels at the system's origin.
+    grid = info.grid
+    keys = ["bands", "dates"] if len(info.dates) > 1 else ["dates"] if info.dates[0] else []
+    if grid.crs and not grid.transform and model is None:  # A GIS would put the pixels at the CRS's origin.
         grid, keys = replace(grid, crs=None), [*keys, "crs"]
     write_grid(dataset, grid)
-    _add_tags(dataset, 0, lasting_tags(info.tags))
+    _add_tags(dataset, 0, without_stale_tags(info.tags))
     if info.grid.transform and info.grid.gcps:  # A GeoTIFF holds one or the other.
         keys += ["gcps", "gcp_crs"]
     if keys:
@@ -180,23 +176,22 @@ def _describe(dataset: Any, info: CubeInfo, model: TiffSource | None) -> None:
 
 
 def _imagery_tags(band: Band, unit: str | None) -> dict[str, str]:
-    divisor = next(
-        (n for start, n in _IN_A_MICROMETRE.items() if (unit or "").lower().startswith(start)), None
-    )
+    unit = (unit or "").lower()
+    divisor = next((count for start, count in _IN_A_MICROMETRE.items() if unit.startswith(start)), None)
     spectrum = {tag: getattr(band, key) for key, tag in IMAGERY_SPECTRUM.items()}
     return {tag: f"{value / divisor:.12g}" for tag, value in spectrum.items() if value and divisor}
 
 
 def _inherit(dataset: Any, info: CubeInfo, model: TiffSource, layout: _Layout) -> None:
     """Copies what only a TIFF has: other tag domains, colours, and the layers' labels as they were spelt."""
-    with model.open() as old:
+    with model.raster.open() as old:
         _copy_domains(old, dataset, 0)
         if not _same_layers(model.info, info):
             return
         names, colours = band_texts(old, "descriptions"), list(old.colorinterp)
         for index in model.layers:
             dataset.set_band_description(index, names[index - 1] or "")
-            _add_tags(dataset, index, lasting_tags(old.tags(index)))
+            _add_tags(dataset, index, without_stale_tags(old.tags(index)))
             _copy_domains(old, dataset, index)
         if ColorInterp.palette not in colours:
             if colours[-1] == ColorInterp.alpha and not layout.alpha:
@@ -232,7 +227,7 @@ def _copy_as_cog(plain: Path, path: Path, layout: _Layout) -> None:
 
 
 def _verify(path: Path, content: Content) -> None:
-    """GDAL reports no error for a write that fails while it closes the file, so read everything back."""
+    """Reads everything back, since GDAL reports no error for a write that fails as it closes the file."""
     with open_raster(path) as dataset:
         layers = dataset.indexes[: len(content.info.bands) * len(content.info.dates)]
         has_alpha = dataset.count > len(layers)
@@ -240,8 +235,8 @@ def _verify(path: Path, content: Content) -> None:
             found = from_layers(read_layers(dataset, layers, window), content.info)
             meant = content.values(window)
             intact = ((found == meant) | (np.isnan(found) & np.isnan(meant))).all()
-            if intact and content.hidden and not has_alpha:
-                hidden = dataset.read_masks(1, window=gdal_window(window)) == 0
-                intact = (hidden == content.hidden(window)[:, :, 0, 0]).all()
+            if intact and content.masked and not has_alpha:
+                masked = dataset.read_masks(1, window=gdal_window(window)) == 0
+                intact = (masked == content.masked(window)[:, :, 0, 0]).all()
             if not intact:
                 raise OSError("it does not read back as written")

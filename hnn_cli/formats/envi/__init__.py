@@ -1,1 +1,0 @@
-"""ENVI headers and their raw data files."""

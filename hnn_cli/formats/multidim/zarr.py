@@ -1,0 +1,296 @@
+"""Reads Zarr as xarray and GDAL write it, in a folder or behind a URL. Writes version 2, which both read."""
+
+import base64
+import json
+import math
+import posixpath
+import struct
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hnn_cli.cube import Block, Source, Window
+from hnn_cli.cube.values import as_stored
+from hnn_cli.errors import InputError
+from hnn_cli.formats.atomic import OWN_ARRAYS
+from hnn_cli.formats.metadata import text
+from hnn_cli.formats.multidim import Dataset, Index, Variable, slabs
+from hnn_cli.formats.multidim.cf_decoder import CfSource, data_variables, decode
+from hnn_cli.formats.multidim.cf_encoder import encode, write_values
+from hnn_cli.formats.reading import MAX_SIDE, RawArray, Selection, Transfer
+from hnn_cli.formats.writing import Content
+from hnn_cli.locations import Location, VirtualFile, attempt, is_remote, name_of
+from hnn_cli.locations.transport import NotFoundError
+
+try:
+    import zarr
+    from zarr.core.buffer import default_buffer_prototype
+except ImportError:
+    raise InputError("Zarr needs the package zarr, version 3: pip install 'zarr>=3.1'") from None
+
+MOST_CHUNK_BYTES = 4 << 30
+_DIMENSIONS = "_ARRAY_DIMENSIONS"
+"""The attribute in which version 2 keeps the names of an array's axes."""
+_UNNAMED_DIMENSIONS = ("y", "x", "band", "time")
+_COMPRESSION = {"id": "zlib", "level": 1}
+_CHUNK_SIDE, _COPIED_CHUNK_SIDE = 512, 64
+
+
+class _Store:
+    """A store whose metadata is read once in each process."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Store, (self.location,)
+
+    @cached_property
+    def root(self) -> Any:
+        """Returns the top group, or the one array."""
+        store: Any = self.location
+        if isinstance(store, VirtualFile):
+            store = zarr.storage.MemoryStore(_RemoteKeys(store), read_only=True)
+        try:
+            return zarr.open(store, mode="r")
+        except FileNotFoundError:
+            raise InputError(
+                f"{self.location} is no Zarr store: it has no zarr.json, .zgroup or .zarray. Check the path."
+            ) from None
+
+    @cached_property
+    def arrays(self) -> dict[str, Any]:
+        """Returns the arrays by their full names, those of a group before those of the groups below it."""
+        if isinstance(self.root, zarr.Array):
+            return {"cube": self.root}
+        found = {
+            name: node for name, node in self.root.members(max_depth=None) if isinstance(node, zarr.Array)
+        }
+        if not found and isinstance(self.location, VirtualFile):
+            raise InputError(
+                f"{self.location} cannot be listed. Consolidate its metadata with zarr.consolidate_metadata."
+            )
+        return {name: found[name] for name in sorted(found, key=lambda name: (name.split("/")[:-1], name))}
+
+    def dataset(self) -> Dataset:
+        """Returns the arrays of numbers, and the small ones of text or dates, as variables."""
+        sizes: dict[tuple[str, str], int] = {}
+        variables = {
+            name: _variable(name, array, _dimensions(name, array, sizes))
+            for name, array in self.arrays.items()
+            if array.dtype.kind in "biuf" or (array.dtype.kind in "MOSTU" and _is_coordinate(array))
+        }
+        return Dataset(variables, {} if isinstance(self.root, zarr.Array) else _attributes(self.root.attrs))
+
+
+class _RemoteKeys(Mapping[str, Any]):
+    """The files of a remote store by their keys. They cannot be listed."""
+
+    def __init__(self, store: VirtualFile) -> None:
+        self._store = store
+
+    def __getitem__(self, key: str) -> Any:
+        file = self._store.within(key)
+
+        def read() -> bytes:
+            with file.open() as opened:
+                size = opened.seek(0, 2)
+                opened.seek(0)
+                return opened.read(size)
+
+        try:
+            return default_buffer_prototype().buffer.from_bytes(attempt(file, read))
+        except NotFoundError:  # A chunk that holds only the fill value is not written.
+            raise KeyError(key) from None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(())
+
+    def __len__(self) -> int:
+        return 0
+
+
+@dataclass(frozen=True)
+class ZarrSource(CfSource):
+    """A cube in a Zarr store."""
+
+    store: _Store
+    steps: slice = field(default_factory=lambda: slice(None))
+    """The dates that `read` returns."""
+
+    @property
+    def location(self) -> Location:
+        """Returns where the store lies."""
+        return self.store.location
+
+    def open_dataset(self) -> AbstractContextManager[Dataset]:
+        """Gives all variables of the store."""
+        return nullcontext(self.store.dataset())
+
+    def read_dates(self, window: Window, steps: slice) -> Block:
+        """Reads a window on a span of dates, and no chunk of other dates."""
+        return replace(self, steps=steps).read(window)
+
+    def _read_arrays(self, index: Index) -> list[np.ndarray]:
+        index = tuple(
+            self.steps if axis == "t" else part for axis, part in zip(self.order, index, strict=True)
+        )
+        return [self.store.arrays[name][index] for name in self.names]
+
+
+def list_arrays(location: Location) -> list[Variable]:
+    """Returns the variables of a store, without its coordinates."""
+    return data_variables(_Store(location).dataset())
+
+
+def open_source(location: Location, selection: Selection) -> ZarrSource:
+    """Reads the metadata and the coordinates, and returns the cube that `selection` names."""
+    store = _Store(location)
+    info, names, validity = decode(location, store.dataset(), selection, "Zarr")
+    first = store.arrays[names[0]]
+    if (size := math.prod(first.chunks) * first.dtype.itemsize) > MOST_CHUNK_BYTES:
+        raise InputError(
+            f"{location} has chunks of {size:,} bytes, past the limit of 4 GiB. Save it in smaller ones."
+        )
+    rows, cols = (first.chunks[info.axes.index(axis)] for axis in "yx")
+    cost = Transfer((rows, cols), math.prod(info.shape[2:]) * info.dtype.itemsize, by_date=True)
+    return ZarrSource(
+        info, (name_of(location),), names, validity, store, transfer=cost if is_remote(location) else None
+    )
+
+
+def write(path: Path, content: Content, like: Source | None) -> None:
+    """Writes a copy of the store or NetCDF file `like` with new values, or else a new store."""
+    like = like if isinstance(like, CfSource) else None
+    with like.open_dataset() if like else nullcontext() as old:
+        encoded = encode(content, like, old)
+        variables, info = encoded.dataset.variables, encoded.content.info
+        attributes = {**_as_json(encoded.dataset.attrs), OWN_ARRAYS: list(variables)}
+        root = zarr.open_group(path, mode="w-", zarr_format=2, attributes=attributes)
+        arrays = {name: _create(root, variable, info.grid.crs) for name, variable in variables.items()}
+        readers = {name: variable.read for name, variable in variables.items() if name not in encoded.names}
+        cube, first = [arrays[name] for name in encoded.names], variables[encoded.names[0]]
+        if not first.chunks:
+            # Its chunks in the store are too wide to fill with all bands and dates at once.
+            cube = [
+                RawArray(path.with_name(f"{at}.part"), first.shape, info.axes, first.dtype)
+                for at in range(len(cube))
+            ]
+            for name, scratch in zip(encoded.names, cube, strict=True):
+                scratch.allocate()
+                readers[name] = scratch.__getitem__
+        write_values(cube, encoded.content, info.axes, first.chunks, encoded.validity)
+        for name, read in readers.items():
+            for slab in slabs(list(map(range, arrays[name].shape)), arrays[name].chunks, 1):
+                arrays[name][slab or ...] = np.asarray(read(slab or ...), arrays[name].dtype)
+    zarr.consolidate_metadata(path)
+
+
+def _is_coordinate(array: Any) -> bool:
+    """Tells whether an array has the size of a coordinate, or of its bounds with two or four corners."""
+    return array.size <= 4 * MAX_SIDE and (array.ndim < 2 or array.shape[1:] in ((2,), (4,)))
+
+
+def _variable(name: str, array: Any, dims: tuple[str, ...]) -> Variable:
+    """Describes an array in the types of CF, which has no booleans, no float16 and no dates."""
+    kind, attrs = array.dtype.kind, _attributes(array.attrs)
+    dtype: np.dtype
+    if kind == "M":
+        dtype, attrs["units"] = np.dtype(float), "seconds since 1970-01-01"
+    elif kind in "OSTU":
+        dtype = np.dtype(str)
+    else:
+        dtype = np.dtype({"bool": "uint8", "float16": "float32"}.get(array.dtype.name, array.dtype.name))
+        nodata = None if kind == "b" else _nodata(array)
+        if nodata is not None and (fill := as_stored(float(nodata), dtype)) is not None:
+            attrs["_FillValue"] = dtype.type(fill)
+
+    def read(index: Any) -> np.ndarray:
+        values = np.asarray(array[index])
+        if kind == "M":
+            return (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        if kind in "OS":
+            return np.reshape([text(value) or str(value or "") for value in values.ravel()], values.shape)
+        return np.array(values.tolist(), str) if kind == "T" else values.astype(dtype)
+
+    chunks = [min(length or 1, _COPIED_CHUNK_SIDE) for length in array.shape]
+    return Variable(name, array.shape, dtype, read, dims, attrs, None if _is_coordinate(array) else chunks)
+
+
+def _dimensions(name: str, array: Any, sizes: dict[tuple[str, str], int]) -> tuple[str, ...]:
+    """Returns the names of the axes. `sizes` collects their lengths, of which a name has one in a group."""
+    stated = array.attrs.get(_DIMENSIONS) or (
+        array.metadata.zarr_format == 3 and array.metadata.dimension_names
+    )
+    if not (stated and len(stated) == array.ndim and all(stated)):
+        stated = _UNNAMED_DIMENSIONS if 2 <= array.ndim <= 4 else ["dim"] * array.ndim
+    return tuple(
+        dim if sizes.setdefault((posixpath.dirname(name), dim), length) == length else f"{dim}_{length}"
+        for dim, length in zip(map(str, stated), array.shape, strict=False)
+    )
+
+
+def _nodata(array: Any) -> Any:
+    """Returns the nodata value. In version 3 and in a bare array, the fill value is not one."""
+    stated = array.attrs.get("_FillValue")
+    if isinstance(stated, str) and stated.endswith("="):  # As xarray writes a float.
+        return struct.unpack("<d", base64.b64decode(stated))[0]
+    if stated is None and array.metadata.zarr_format == 2 and _DIMENSIONS in array.attrs:
+        return array.metadata.fill_value
+    return stated
+
+
+def _attributes(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns attributes as numbers or text. The CRS of GDAL and of GeoZarr gets the name that CF has."""
+    found = {key: value for key, value in stored.items() if key[:1].isalpha() and "/" not in key}
+    found.pop(OWN_ARRAYS, None)
+    gdal = stored.get("_CRS")
+    for crs in (
+        gdal.get("wkt") if isinstance(gdal, dict) else None,
+        *map(stored.get, ("proj:wkt2", "proj:code")),
+    ):
+        if isinstance(crs, str):
+            found.setdefault("crs_wkt", crs)
+    for key, value in found.items():
+        parts = value if isinstance(value, list) else [value]
+        if parts and all(type(part) is float or (type(part) is int and abs(part) < 2**63) for part in parts):
+            found[key] = np.array(parts)
+        elif not isinstance(value, str):
+            found[key] = json.dumps(value)
+    return found
+
+
+def _as_json(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: np.squeeze(value).tolist() for key, value in attrs.items() if key != "_FillValue"}
+
+
+def _create(root: Any, variable: Variable, crs: str | None) -> Any:
+    attributes = {**_as_json(variable.attrs), _DIMENSIONS: list(variable.dims)}
+    if crs and "grid_mapping" in attributes:  # GDAL looks for it only here.
+        attributes["_CRS"] = {"wkt": crs}
+    return root.create_array(
+        variable.name,
+        shape=variable.shape,
+        dtype=np.array(variable.read(...), str).dtype if variable.dtype.kind == "U" else variable.dtype,
+        chunks=_chunks(variable),
+        fill_value=variable.attrs.get("_FillValue"),
+        compressors=_COMPRESSION,
+        attributes=attributes,
+        config={"write_empty_chunks": True},
+    )
+
+
+def _chunks(variable: Variable) -> tuple[int, ...]:
+    """Returns one chunk for a vector, and else the variable's own or squares on its two longest axes."""
+    shape = [length or 1 for length in variable.shape]
+    if len(shape) < 2:
+        return tuple(shape)
+    if variable.chunks and math.prod(variable.chunks) > 1:
+        return tuple(variable.chunks)
+    longest = np.argsort(variable.shape, kind="stable")[-2:]
+    return tuple(min(_CHUNK_SIDE, length) if axis in longest else 1 for axis, length in enumerate(shape))

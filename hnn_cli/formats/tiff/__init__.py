@@ -1,1 +1,0 @@
-"""TIFF, and the other rasters that GDAL reads."""
