@@ -20,7 +20,7 @@ from hnn_cli.inputs import Input
 from hnn_cli.inputs.assets import Asset, absolute
 from hnn_cli.inputs.rescaling import unlike_files
 from hnn_cli.inputs.stack import Part
-from hnn_cli.locations.archives import unpacked_name
+from hnn_cli.locations import unpacked_name
 
 Take = Callable[[Window, Block], tuple[Window, Block]]
 """Turns a window of the result into the window of one file, which may be empty."""

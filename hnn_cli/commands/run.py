@@ -21,7 +21,7 @@ from hnn_cli.cube.windows import exact_floats, memory_limit
 from hnn_cli.engine import engine, remarks
 from hnn_cli.errors import public_name
 from hnn_cli.formats import Outputs
-from hnn_cli.formats.source import reading_threads
+from hnn_cli.formats.reading import reading_threads
 from hnn_cli.formats.table import is_store
 from hnn_cli.inputs import Input, open_input
 from hnn_cli.inputs.masks import open_masks

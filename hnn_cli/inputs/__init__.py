@@ -25,7 +25,7 @@ from hnn_cli.inputs import acquisitions, files, masks, products
 from hnn_cli.inputs.assets import Asset, absolute, common_folder, in_period, open_each, without_ranges
 from hnn_cli.inputs.names import finest
 from hnn_cli.inputs.stack import Frame, Stack, crs_model
-from hnn_cli.locations.archives import is_archive, outermost, unpacked_name
+from hnn_cli.locations import is_archive, outermost, unpacked_name
 from hnn_cli.locations.urls import locate, safe_name
 from hnn_cli.masking.scene import Masks, Scene
 from hnn_cli.messages import Held, listening, listing, note

@@ -20,7 +20,7 @@ from shapely.errors import ShapelyError
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.grids import TOLERANCE, pixel_area, transform_of
 from hnn_cli.errors import InputError
-from hnn_cli.formats.guards import check_file
+from hnn_cli.formats.reading import check_file
 from hnn_cli.inputs.assets import Asset
 from hnn_cli.inputs.stack import Frame
 from hnn_cli.locations import Location, first_bytes, read_small

@@ -18,7 +18,7 @@ from hnn_cli.cube.dates import split_date
 from hnn_cli.cube.grids import Warped, same_crs
 from hnn_cli.cube.views import Picked
 from hnn_cli.errors import InputError
-from hnn_cli.formats.source import FileSource
+from hnn_cli.formats.reading import FileSource
 from hnn_cli.locations import Location, is_remote, name_of
 from hnn_cli.messages import listing
 from hnn_cli.options.values import Period

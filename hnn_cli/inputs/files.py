@@ -19,8 +19,8 @@ from hnn_cli.formats.table import ENVI, JPEG2000, PNG, VRT, is_cube_file, is_sto
 from hnn_cli.inputs.assets import Asset, absolute
 from hnn_cli.inputs.lists import LIST_SUFFIXES, read_list
 from hnn_cli.inputs.names import are_numbered, read_names
-from hnn_cli.locations import Location, first_bytes, name_of
-from hnn_cli.locations.archives import Member, is_archive, members_of
+from hnn_cli.locations import Location, first_bytes, is_archive, name_of
+from hnn_cli.locations.archives import Member, members_of
 from hnn_cli.locations.urls import Url, is_url
 from hnn_cli.messages import listing, note
 from hnn_cli.sensors.names import Role, natural_order, preset_in, role_of_layer

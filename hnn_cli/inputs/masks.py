@@ -16,8 +16,8 @@ from hnn_cli.cube import Band, Block, CubeInfo, Window
 from hnn_cli.cube.grids import Placement
 from hnn_cli.cube.views import ArraySource, Picked, View, middle_sample, spread
 from hnn_cli.errors import InputError, public_name
-from hnn_cli.formats.containers.variables import leaf_name
-from hnn_cli.formats.source import for_each_file
+from hnn_cli.formats.multidim import leaf_name
+from hnn_cli.formats.reading import for_each_file
 from hnn_cli.inputs.assets import Asset, Basis, open_each
 from hnn_cli.inputs.files import find_masks, masks_beside
 from hnn_cli.inputs.names import finest

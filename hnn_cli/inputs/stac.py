@@ -11,7 +11,7 @@ from typing import Any
 
 from hnn_cli.cube import Band
 from hnn_cli.errors import InputError
-from hnn_cli.formats.layers import parse_date
+from hnn_cli.formats.metadata import parse_date
 from hnn_cli.formats.table import names_a_format
 from hnn_cli.inputs.acquisitions import SAME_EXTENT
 from hnn_cli.inputs.area import Area

@@ -11,12 +11,11 @@ from urllib.request import url2pathname
 import shapely
 
 from hnn_cli.errors import HnnError, InputError
-from hnn_cli.formats.guards import check_file
+from hnn_cli.formats.reading import check_file
 from hnn_cli.inputs.files import CATALOG_SUFFIXES
 from hnn_cli.locations import Location, VirtualFile, read_small
-from hnn_cli.locations.retries import RequestError, retried
+from hnn_cli.locations.transport import RequestError, retried, timeout
 from hnn_cli.locations.urls import Url, is_url
-from hnn_cli.locations.vsi import timeout
 from hnn_cli.messages import advance, listing
 from hnn_cli.options.values import Box, Period
 

@@ -13,7 +13,7 @@ from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.cube.grids import CrsError, GridError, Placement, describe_grid, enclosing, pixel_area, same_crs
 from hnn_cli.cube.views import Cropped, cropped_info
 from hnn_cli.errors import InputError
-from hnn_cli.formats.source import for_each_file
+from hnn_cli.formats.reading import for_each_file
 from hnn_cli.inputs.acquisitions import passes_of
 from hnn_cli.inputs.assets import Asset
 from hnn_cli.inputs.rescaling import Rescaling, harmonised

@@ -19,7 +19,7 @@ from scipy.ndimage import gaussian_filter
 
 from hnn_cli.cli.main import main
 from hnn_cli.inputs import open_input
-from hnn_cli.locations import vsi
+from hnn_cli.locations import transport
 from hnn_cli.options.scene import SceneOptions
 
 _spec = spec_from_file_location("servers", Path(__file__).with_name("servers.py"))
@@ -48,7 +48,7 @@ def loopback_only(monkeypatch, tmp_path):
     }
     for name, value in settings.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr("hnn_cli.locations.retries.sleep", lambda seconds: None)
+    monkeypatch.setattr("hnn_cli.locations.transport.sleep", lambda seconds: None)
     monkeypatch.chdir(tmp_path)
 
 
@@ -63,7 +63,7 @@ def server(tmp_path, monkeypatch):
         yield started
     # GDAL remembers what it has read, and a later server may get the same port.
     for prefix in (f"/vsicurl/{started.url}", f"/vsicurl_streaming/{started.url}", "/vsis3/"):
-        vsi.forget(prefix)
+        transport.forget(prefix)
 
 
 @dataclass

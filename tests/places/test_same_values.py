@@ -12,7 +12,7 @@ import rasterio
 import rasterio.shutil
 
 from hnn_cli.inputs import open_input
-from hnn_cli.locations import vsi
+from hnn_cli.locations import transport
 from hnn_cli.options.scene import SceneOptions
 
 
@@ -92,7 +92,7 @@ def test_a_worker_reads_remote_files_or_their_download(farm, server, expected):
     values = scene.read(scene.info.whole).values
     assert np.array_equal(pickle.loads(early).read(scene.info.whole).values, values)
     server.answer = lambda request: 403
-    vsi.forget(f"/vsicurl/{server.url}")
+    transport.forget(f"/vsicurl/{server.url}")
     assert np.array_equal(pickle.loads(pickle.dumps(scene)).read(scene.info.whole).values, values)
 
 
@@ -164,6 +164,6 @@ def test_a_vrt_is_read_beside_its_files_or_from_a_url(hnn, farm, server):
         assert np.array_equal(farm.read("out.tif"), farm.truth[..., 0]), place
     assert "never" in hnn("inpaint", "www/stack.vrt", "-o", "www/cube.tif", "--overwrite").refusal()
     Path("www/cube.tif").unlink()
-    vsi.forget(f"/vsicurl/{server.url}")
+    transport.forget(f"/vsicurl/{server.url}")
     for place in ("www/stack.vrt", f"{server.url}/stack.vrt"):
         assert "cube.tif" in hnn("info", place).refusal()

@@ -114,7 +114,7 @@ def test_a_page_that_keeps_failing_stops_the_run(hnn, api, fault, code, words):
 
 def test_a_search_that_times_out_says_so(hnn, api, monkeypatch):
     monkeypatch.setenv("HNN_TIMEOUT", "1")
-    monkeypatch.setattr("hnn_cli.locations.retries.MOST_TRIES", 1)
+    monkeypatch.setattr("hnn_cli.locations.transport.MOST_TRIES", 1)
     api.spoilt = ["stall"]
     assert "timed out" in hnn("decloud", api.url, *COLLECTION).refusal(1)
 

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and re
 PROGRAM = """
 import os, resource, signal, sys
 from hnn_cli.cli.main import main
-from hnn_cli.formats.tiff import writer as tiff_writer
+from hnn_cli.formats import tiff_writer
 
 write, written = tiff_writer.write, []
 
