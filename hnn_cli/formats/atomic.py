@@ -190,10 +190,8 @@ def _side_files(target: Path) -> list[Path]:
     if target.suffix.lower() in (".tif", ".tiff") and target.exists():
         names += [target.stem + ending for ending in _AFTER_TIFF_STEM]
     shared = [target.with_suffix(suffix) for suffix in (".aux", ".AUX", ".rrd")]
-    return [
-        *(target.parent / name for name in names),
-        *(side for side in shared if _is_overview_of(side, target)),
-    ]
+    overviews = [side for side in shared if _is_overview_of(side, target)]
+    return [target.parent / name for name in names] + overviews
 
 
 def _is_overview_of(side: Path, target: Path) -> bool:

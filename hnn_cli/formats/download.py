@@ -136,15 +136,12 @@ def _arrays(folder: Path, index: int, info: CubeInfo) -> list[RawArray]:
 
 def _bytes_to_read(crop: Cropped, transfer: Transfer) -> float:
     """Estimates the traffic. Whole blocks come, also where only a corner of them is needed."""
-    rows, cols = (
-        min(math.ceil(part.stop / side) * side, length) - part.start // side * side
-        for part, side, length in zip(
-            crop.window.slices, transfer.block, crop.source.info.shape, strict=False
-        )
-    )
+    pixels = 1
+    for part, side, length in zip(crop.window.slices, transfer.block, crop.source.info.shape, strict=False):
+        pixels *= min(math.ceil(part.stop / side) * side, length) - part.start // side * side
     span = crop.steps[-1] + 1 - crop.steps[0]
     share = span / len(crop.source.info.dates) if transfer.by_date and crop.read_dates else 1
-    return rows * cols * transfer.pixel_bytes * share
+    return pixels * transfer.pixel_bytes * share
 
 
 def _pieces(crop: Cropped, transfer: Transfer) -> Iterator[Window]:

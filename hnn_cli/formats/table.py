@@ -108,8 +108,8 @@ def format_to_read(path: Path) -> Format:
 def format_of_virtual(file: VirtualFile) -> Format:
     """Returns the format of a file behind a URL or in an archive."""
     named = _by_suffix(file.path)
-    if named in (ENVI, VRT, ZARR) and file.path.suffix.lower() not in ERDAS.suffixes:
-        return named or ENVI
+    if named and named in (ENVI, VRT, ZARR) and file.path.suffix.lower() not in ERDAS.suffixes:
+        return named
     start = first_bytes(file, 16)
     kind = next((kind for kind in FORMATS if start.startswith(kind.signatures)), named)
     if start.lstrip().lower().startswith((b"<!doctype html", b"<html")):

@@ -18,16 +18,7 @@ from hnn_cli.cube import Band, Block, CubeInfo, Window
 from hnn_cli.cube.axes import from_layers
 from hnn_cli.cube.values import find_missing
 from hnn_cli.errors import InputError
-from hnn_cli.formats.gdal import (
-    gdal_settings,
-    gdal_window,
-    logged_by,
-    open_raster,
-    read_grid,
-    read_layers,
-    side_files,
-    vrt_text,
-)
+from hnn_cli.formats import gdal
 from hnn_cli.formats.metadata import (
     RECORD_NAME,
     decode_record,
@@ -89,7 +80,7 @@ class Raster:
     def open(self, georeferenced: bool = True) -> AbstractContextManager[Any]:
         """Opens it as a dataset of rasterio. A caller that needs no CRS can save the time to look it up."""
         if isinstance(self.location, Path) and not self.vrt:
-            return open_raster(self.location, self.kind, georeferenced=georeferenced)
+            return gdal.open_raster(self.location, self.kind, georeferenced=georeferenced)
         return self._open_virtual()
 
     @contextmanager
@@ -99,7 +90,7 @@ class Raster:
         listing = "FALSE" if any(isinstance(part, Path) for part in self.parts) else "EMPTY_DIR"
         with (
             transport.virtual_settings(),
-            gdal_settings(GDAL_PNG_WHOLE_IMAGE_OPTIM=False, GDAL_DISABLE_READDIR_ON_OPEN=listing),
+            gdal.gdal_settings(GDAL_PNG_WHOLE_IMAGE_OPTIM=False, GDAL_DISABLE_READDIR_ON_OPEN=listing),
             _undamaged(),
             _no_failed_request(),
             rasterio.open(name, driver=self.kind.driver) as dataset,
@@ -129,8 +120,8 @@ class TiffSource(FileSource):
 
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
         with self.raster.open(georeferenced=False) as dataset:
-            layers = read_layers(dataset, self.layers, window)
-            masked = self._masked(dataset, gdal_window(window))
+            layers = gdal.read_layers(dataset, self.layers, window)
+            masked = self._masked(dataset, gdal.gdal_window(window))
         if self.own_nodata:
             marked = from_layers(np.stack(list(map(find_missing, layers, self.own_nodata))), self.info)
             masked = marked if masked is None else marked | masked
@@ -190,22 +181,21 @@ def _read_header(
         if isinstance(location, Path) and raster.vrt:
             paths += [Path(file) for file in dataset.files if not file.startswith(("<", "/vsi", "GTIFF_DIR"))]
         elif isinstance(location, Path):
-            paths += [*side_files(dataset, location), *terra_files(location)]
+            paths += [*gdal.side_files(dataset, location), *terra_files(location)]
             are_dates = are_dates or bool(terra_files(location))
         alpha = None if are_dates else _find_alpha(dataset, is_mask=selection.is_mask and kind is not PNG)
         layers = tuple(index for index in dataset.indexes if index != alpha)
         info = replace(_describe(dataset, layers, dtype), format="GeoTIFF" if kind is TIFF else kind.name)
         nodata = tuple(dataset.nodatavals[index - 1] for index in layers)
-        flat = TiffSource(
-            info, tuple(paths), raster, layers, alpha, nodata if len(set(map(str, nodata))) > 1 else ()
-        )
+        own_nodata = nodata if len(set(map(str, nodata))) > 1 else ()
+        flat = TiffSource(info, tuple(paths), raster, layers, alpha, own_nodata)
         return flat, dataset.tags(), dataset.block_shapes[0], bool(dataset.subdatasets)
 
 
 @contextmanager
 def _undamaged() -> Iterator[None]:
     """Raises if GDAL warns of tags or pages past the end of the file, without which it would carry on."""
-    with logged_by("rasterio") as complaints:
+    with gdal.logged_by("rasterio") as complaints:
         yield
     for complaint in complaints:
         if any(sign in complaint.getMessage() for sign in ("IO error", "Failed to read directory")):
@@ -218,7 +208,7 @@ def _no_failed_request() -> Iterator[None]:
     # rasterio logs such errors as mere information.
     logger = logging.getLogger("rasterio._env")
     logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
-    with logged_by(logger.name, logging.INFO) as records:
+    with gdal.logged_by(logger.name, logging.INFO) as records:
         yield
     if any(_FAILED_READ.search(record.getMessage()) for record in records):
         raise DamageError("some of its tags could not be read")
@@ -240,7 +230,7 @@ def band_texts(dataset: Any, attribute: str) -> tuple[str | None, ...]:
     try:
         return getattr(dataset, attribute)
     except UnicodeDecodeError:
-        vrt = ElementTree.fromstring(vrt_text(dataset))
+        vrt = ElementTree.fromstring(gdal.vrt_text(dataset))
         element = {"descriptions": "Description", "units": "UnitType"}[attribute]
         return tuple(band.findtext(element) for band in vrt.findall("VRTRasterBand"))
 
@@ -257,7 +247,7 @@ def _find_alpha(dataset: Any, is_mask: bool) -> int | None:
     if last == 1 or dataset.colorinterp[-1] != ColorInterp.alpha or not _ALPHA_NAME.search(name):
         return None
     centre = Window(dataset.height // 2, dataset.width // 2, 1, 1)
-    area = gdal_window(centre.grown(_ALPHA_SAMPLE_SIDE // 2, Window(0, 0, *dataset.shape)))
+    area = gdal.gdal_window(centre.grown(_ALPHA_SAMPLE_SIDE // 2, Window(0, 0, *dataset.shape)))
     sample = dataset.read(sorted({1, min(2, last - 1), last - 1, last}), window=area)
     colours, alpha = sample[:-1], sample[-1]
     opaque = np.isin(alpha, (255, 65535))
@@ -281,7 +271,7 @@ def _describe(dataset: Any, layers: tuple[int, ...], dtype: np.dtype) -> CubeInf
         dates=(parse_date(dataset.tags(ns="IMAGERY").get("ACQUISITIONDATETIME")),),
         dtype=dtype,
         nodata=dataset.nodata,
-        grid=read_grid(dataset),
+        grid=gdal.read_grid(dataset),
         wavelength_unit=dataset.tags(1).get("wavelength_units", tags.get("wavelength_units")),
         tags=without_stale_tags(tags),
         axes="byx",

@@ -12,14 +12,7 @@ from rasterio.enums import ColorInterp
 
 from hnn_cli.cube import Band, CubeInfo, Source, Window
 from hnn_cli.cube.axes import from_layers, to_layers
-from hnn_cli.formats.gdal import (
-    gdal_settings,
-    gdal_window,
-    muted_stderr,
-    open_raster,
-    read_layers,
-    write_grid,
-)
+from hnn_cli.formats import gdal
 from hnn_cli.formats.metadata import RECORD_NAME, encode_record, flatten_layers, keep_terra_file
 from hnn_cli.formats.table import TIFF
 from hnn_cli.formats.tiff_reader import IMAGERY_SPECTRUM, TiffSource, band_texts, without_stale_tags
@@ -54,7 +47,7 @@ def write(path: Path, content: Content, like: Source | None) -> None:
         content = content.with_nodata()
     model = like if isinstance(like, TiffSource) else None
     layout = _choose_layout(content, model)
-    with muted_stderr(), gdal_settings(GDAL_TIFF_INTERNAL_MASK=True):
+    with gdal.muted_stderr(), gdal.gdal_settings(GDAL_TIFF_INTERNAL_MASK=True):
         first = path.with_name("plain.part") if layout.cloud_optimised else path
         _write_plain(first, content, layout, model)
         if layout.cloud_optimised:
@@ -133,14 +126,14 @@ def _write_plain(path: Path, content: Content, layout: _Layout, model: TiffSourc
             if layout.alpha and model is not None:
                 layers = np.concatenate([layers, _alpha(model, window, masked)[None]])
             elif content.masked:
-                dataset.write_mask(~masked, window=gdal_window(window))
-            dataset.write(layers, window=gdal_window(window))
+                dataset.write_mask(~masked, window=gdal.gdal_window(window))
+            dataset.write(layers, window=gdal.gdal_window(window))
 
 
 def _alpha(model: TiffSource, window: Window, masked: np.ndarray) -> np.ndarray:
     """Returns the input's alpha, made opaque where a pixel was restored."""
     with model.raster.open() as dataset:
-        alpha = dataset.read(model.alpha, window=gdal_window(window))
+        alpha = dataset.read(model.alpha, window=gdal.gdal_window(window))
     alpha[alpha == 0] = 65535 if alpha.dtype == np.uint16 else 255
     alpha[masked] = 0
     return alpha
@@ -151,7 +144,7 @@ def _describe(dataset: Any, info: CubeInfo, model: TiffSource | None) -> None:
     keys = ["bands", "dates"] if len(info.dates) > 1 else ["dates"] if info.dates[0] else []
     if grid.crs and not grid.transform and model is None:  # A GIS would put the pixels at the CRS's origin.
         grid, keys = replace(grid, crs=None), [*keys, "crs"]
-    write_grid(dataset, grid)
+    gdal.write_grid(dataset, grid)
     _add_tags(dataset, 0, without_stale_tags(info.tags))
     if info.grid.transform and info.grid.gcps:  # A GeoTIFF holds one or the other.
         keys += ["gcps", "gcp_crs"]
@@ -228,15 +221,15 @@ def _copy_as_cog(plain: Path, path: Path, layout: _Layout) -> None:
 
 def _verify(path: Path, content: Content) -> None:
     """Reads everything back, since GDAL reports no error for a write that fails as it closes the file."""
-    with open_raster(path) as dataset:
+    with gdal.open_raster(path) as dataset:
         layers = dataset.indexes[: len(content.info.bands) * len(content.info.dates)]
         has_alpha = dataset.count > len(layers)
         for window in content.pieces(*dataset.block_shapes[0]):
-            found = from_layers(read_layers(dataset, layers, window), content.info)
+            found = from_layers(gdal.read_layers(dataset, layers, window), content.info)
             meant = content.values(window)
             intact = ((found == meant) | (np.isnan(found) & np.isnan(meant))).all()
             if intact and content.masked and not has_alpha:
-                masked = dataset.read_masks(1, window=gdal_window(window)) == 0
+                masked = dataset.read_masks(1, window=gdal.gdal_window(window)) == 0
                 intact = (masked == content.masked(window)[:, :, 0, 0]).all()
             if not intact:
                 raise OSError("it does not read back as written")

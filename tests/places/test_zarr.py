@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 import rasterio
 
+from hnn_cli.formats import open_cube
+
 zarr = pytest.importorskip("zarr")
 xarray = pytest.importorskip("xarray")
 
@@ -57,6 +59,32 @@ def test_a_new_store_has_its_dates_and_crs_in_xarray_and_gdal(hnn, farm):
     with rasterio.open(f'ZARR:"out.zarr":/{name}:2:0') as layer, rasterio.open("out.tif") as file:
         assert (layer.crs, layer.transform) == (file.crs, file.transform)
         assert np.array_equal(layer.read(1), file.read(3))
+
+
+def test_a_netcdf_file_comes_back_the_same_as_a_store(hnn, dataset):
+    dataset.to_netcdf("in.nc")
+    for output in ("out.zarr", "out.nc"):
+        hnn("decloud", "in.nc", "-o", output, ok=True)
+    with xarray.open_zarr("out.zarr") as store, xarray.open_dataset("out.nc") as file:
+        xarray.testing.assert_equal(store, file)
+
+
+def test_a_swath_in_a_store_has_the_control_points_of_one_in_netcdf(tmp_path):
+    lat, lon = np.meshgrid(np.linspace(45, 46, 12), np.linspace(8, 9, 14), indexing="ij")
+    coordinates = {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
+    swath = xarray.Dataset({"radiance": (("y", "x"), lat + lon)}, coordinates)
+    swath.to_zarr(tmp_path / "in.zarr", zarr_format=2)
+    swath.to_netcdf(tmp_path / "in.nc")
+    grid = open_cube(tmp_path / "in.zarr").info.grid
+    assert grid.gcps and grid == open_cube(tmp_path / "in.nc").info.grid
+
+
+def test_a_store_is_read_and_written_without_the_netcdf_library(dataset):
+    dataset.to_zarr("in.zarr", zarr_format=2)
+    program = "import sys; sys.modules['netCDF4'] = None; from hnn_cli.cli.main import main; sys.exit(main())"
+    arguments = ["decloud", "in.zarr"]
+    run = subprocess.run([sys.executable, "-c", program, *arguments], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
 
 
 def test_a_fill_value_of_floats_is_missing(hnn, dataset):

@@ -172,9 +172,7 @@ def _likely_cubes(images: list[Variable]) -> list[Variable]:
 
 
 def _are_bands(variables: list[Variable]) -> bool:
-    return _are_alike(variables) and all(
-        _BAND_NAME.search(leaf_name(variable.name)) for variable in variables
-    )
+    return _are_alike(variables) and all(_BAND_NAME.search(leaf_name(each.name)) for each in variables)
 
 
 def _are_alike(variables: list[Variable]) -> bool:

@@ -85,10 +85,9 @@ class Validity:
         if len(ends) != 2:
             ends = [next(iter(found.get(key, ())), None) for key in _RANGE[1:]]
         # A range in floats on packed integers is in physical units, against the convention.
-        kinds = {
-            np.asarray(value).dtype.kind for key, value in variable.attrs.items() if key.lower() in _RANGE
-        }
-        if "f" in kinds and variable.dtype.kind != "f" and "scale_factor" in found:
+        ranges = [np.asarray(value) for key, value in variable.attrs.items() if key.lower() in _RANGE]
+        is_packed = variable.dtype.kind != "f" and "scale_factor" in found
+        if is_packed and any(limits.dtype.kind == "f" for limits in ranges):
             ends = [None, None]
         return cls(tuple(dict.fromkeys(markers)), ends[0], ends[1], variable.default_fill)
 
@@ -194,25 +193,15 @@ def describe_cube(
     rows, cols, depth, dates = cube_shape(chosen[0].shape, axes)
     dtype = real_dtype(location, chosen[0].dtype)
     check_size(location, (rows, cols, depth * len(chosen), dates), dtype, parts)
-    bands = tuple(
-        Band(
-            leaf_name(variable.name) if len(chosen) > 1 else None,
-            scale,
-            offset,
-            text(variable.attrs.get("units")),
-        )
-        for variable in chosen
-        for scale, offset in _scales_and_offsets(variable, depth)
-    )
+    bands = tuple(band for variable in chosen for band in _bands(variable, depth, is_named=len(chosen) > 1))
     # Nodata is the marker that all arrays name first.
     firsts = [rule.markers[0] if rule.markers else None for rule in validity]
     nodata = firsts[0] if len(set(map(str, firsts))) == 1 else None
     markers = dict.fromkeys(marker for rule in validity for marker in rule.markers)
     reserved = tuple(marker for marker in markers if marker != nodata and not np.isnan(marker))
     names = ",".join(variable.name for variable in chosen)
-    return CubeInfo(
-        rows, cols, bands, (None,) * dates, dtype, nodata, axes=axes, variable=names, reserved=reserved
-    )
+    info = CubeInfo(rows, cols, bands, (None,) * dates, dtype, axes=axes, variable=names)
+    return replace(info, nodata=nodata, reserved=reserved)
 
 
 def stated_axes(location: Location, variable: Variable, given: str | None, record: Record) -> str | None:
@@ -228,18 +217,19 @@ def text_attributes(attributes: Mapping[str, Any]) -> dict[str, str]:
     return {key: value for key, value in found.items() if value and key.lower() not in STALE_ATTRIBUTES}
 
 
-def _scales_and_offsets(variable: Variable, depth: int) -> Iterator[tuple[float, float]]:
-    """Yields those of each of its `depth` bands. rioxarray lists `scales` where they differ."""
+def _bands(variable: Variable, depth: int, is_named: bool) -> Iterator[Band]:
+    """Yields its `depth` bands with their scale, offset and unit."""
 
     def column(*keys: str) -> list[float]:
         found = (numbers(variable.attrs.get(key, "")) for key in keys)
         fitting = (values * (depth // len(values)) for values in found if len(values) in (1, depth))
         return next(fitting, [0.0] * depth)
 
-    # NEON's Scale_Factor divides, where the scale_factor of CF multiplies.
+    # rioxarray lists `scales` where they differ. NEON's Scale_Factor divides, where CF's multiplies.
     columns = column("scale_factor", "scales"), column("Scale_Factor"), column("add_offset", "offsets")
+    name, unit = leaf_name(variable.name) if is_named else None, text(variable.attrs.get("units"))
     for scale, divisor, offset in zip(*columns, strict=True):
-        yield scale or 1 / (divisor or 1), offset
+        yield Band(name, scale or 1 / (divisor or 1), offset, unit)
 
 
 def _unsigned(variable: Variable) -> Variable:
@@ -314,9 +304,8 @@ def _with_coordinates(info: CubeInfo, dataset: Dataset, cube: Variable) -> CubeI
         return info
     labels = map(_texts, _along(dataset, cube, info.axes.index("b")))
     titles = cube.attrs.get("long_name")  # rioxarray lists the bands' names there.
-    return with_band_fields(
-        info, name=next(filter(None, labels), titles if isinstance(titles, list) else None)
-    )
+    names = next(filter(None, labels), titles if isinstance(titles, list) else None)
+    return with_band_fields(info, name=names)
 
 
 def _cf_times(time: Variable) -> tuple[datetime | None, ...]:
@@ -328,9 +317,8 @@ def _cf_times(time: Variable) -> tuple[datetime | None, ...]:
 
 def _with_wavelengths(info: CubeInfo, dataset: Dataset) -> CubeInfo:
     """Adds wavelengths, widths and bad bands from any group, as EMIT and PACE keep them in their own."""
-    columns = {
-        each.base_name: each for each in dataset.variables.values() if each.shape == (len(info.bands),)
-    }
+    shape = (len(info.bands),)
+    columns = {each.base_name: each for each in dataset.variables.values() if each.shape == shape}
     if good := columns.get("good_wavelengths") or columns.get("bbl"):
         info = with_band_fields(info, bad=[flag == 0 for flag in numbers(good.read(...))])
     if centres := columns.get("wavelength") or columns.get("wavelengths") or columns.get("wl"):

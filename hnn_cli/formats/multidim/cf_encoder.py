@@ -58,6 +58,12 @@ class Encoded:
     is_copy: bool = False
     """Whether it has the groups and the other variables of the input."""
     needs_netcdf4: bool = True
+    """Whether the input's version of NetCDF may lack its types."""
+
+    @property
+    def cube(self) -> Variable:
+        """Returns the first of the cube's variables, which all have one shape."""
+        return self.dataset.variables[self.names[0]]
 
 
 def encode(content: Content, like: CfSource | None, old: Dataset | None) -> Encoded:
@@ -185,14 +191,12 @@ def _encode_new(content: Content) -> Encoded:
     for name, bands in zip(names, band_groups(info, len(names)), strict=True):
         attrs = {**_titles(name, bands), **value_attributes(info, bands), **links}
         variables.append(replace(empty, name=name, attrs=attrs, chunks=chunks, is_compressed=True))
-    attrs = _with_tags(
-        {"Conventions": "CF-1.8" if info.dtype.name in _CLASSIC_TYPES else "CF-1.11"}, info, keys
-    )
+    version = "CF-1.8" if info.dtype.name in _CLASSIC_TYPES else "CF-1.11"
+    attrs = _with_tags({"Conventions": version}, info, keys)
     attrs.setdefault("title", "Restored cube")
     attrs.setdefault("history", "Written by hnn")
-    return Encoded(
-        Dataset({each.name: each for each in variables}, attrs), replace(content, info=info), names
-    )
+    dataset = Dataset({variable.name: variable for variable in variables}, attrs)
+    return Encoded(dataset, replace(content, info=info), names)
 
 
 def _titles(name: str, bands: Sequence[Band]) -> dict[str, str]:
@@ -207,7 +211,7 @@ def _titles(name: str, bands: Sequence[Band]) -> dict[str, str]:
 
 
 def _dimension_name(info: CubeInfo, axis: str) -> str:
-    """Readers expect a coordinate for `time`, and without a CRS know degrees by their names."""
+    """Names an axis. `time` must have a coordinate, and without a CRS only the names mark degrees."""
     if axis == "t" and not all(info.dates):
         return "date"
     is_in_degrees = axis in "yx" and info.grid.unit == "degrees"
@@ -258,18 +262,16 @@ def _encode_copy(content: Content, like: CfSource, old: Dataset) -> Encoded:
             if "units" in cube.attrs and "units" not in attrs:
                 attrs.pop("standard_name", None)
         chunks = cube.chunks and chunk_shape(cube.shape, info.axes, content.block_side())
-        variables[name] = replace(
-            cube, dtype=cube.dtype if unchanged else info.dtype, attrs=attrs, chunks=chunks
-        )
+        dtype = cube.dtype if unchanged else info.dtype
+        variables[name] = replace(cube, dtype=dtype, attrs=attrs, chunks=chunks)
     attrs, needs_netcdf4 = dict(old.attrs), not unchanged and info.dtype.name not in _CLASSIC_TYPES
     if needs_netcdf4 and re.fullmatch(r"CF-1\.\d", text(attrs.get("Conventions")) or ""):
         attrs["Conventions"] = "CF-1.11"
     earlier = decode_record(like.location, text(attrs.get(RECORD_NAME)))
     attrs = _with_tags(attrs, info, ["variable", *(earlier if earlier or "t" in info.axes else ["dates"])])
+    dataset, content = Dataset(variables, attrs), replace(content, info=info)
     validity = like.validity if unchanged else ()
-    return Encoded(
-        Dataset(variables, attrs), replace(content, info=info), like.names, validity, True, needs_netcdf4
-    )
+    return Encoded(dataset, content, like.names, validity, is_copy=True, needs_netcdf4=needs_netcdf4)
 
 
 def _with_tags(attrs: Mapping[str, Any], info: CubeInfo, keys: Sequence[str]) -> dict[str, Any]:

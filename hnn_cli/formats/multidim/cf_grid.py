@@ -128,10 +128,7 @@ def _axis_attributes(axis: str, unit: str | None, is_rotated: bool) -> dict[str,
     attrs = {"long_name": f"{axis} coordinate", "standard_name": f"projection_{axis}_coordinate"}
     if unit == "degrees":
         name, units = ("latitude", "degrees_north") if axis == "y" else ("longitude", "degrees_east")
-        attrs |= {
-            "standard_name": f"grid_{name}" if is_rotated else name,
-            "units": unit if is_rotated else units,
-        }
+        attrs["standard_name"], attrs["units"] = (f"grid_{name}", unit) if is_rotated else (name, units)
     elif unit:  # CF wants a unit, but a guess would be worse. GDAL places the pixels all the same.
         attrs["units"] = unit
     # In any other unit, GDAL takes an X axis for longitudes, and wraps it.

@@ -1,4 +1,4 @@
-"""Reads and writes HDF5: is_only_the_cube arrays, Octave's files, and products such as NEON's.
+"""Reads and writes HDF5: bare arrays, Octave's files, and products such as NEON's.
 
 MAT 7.3 builds on it.
 """
@@ -312,9 +312,8 @@ def write(path: Path, content: Content, like: Source | None) -> None:
     info = as_arrays(info, CUBE_AXES)
     names, shape = str(info.variable).split(","), stored_shape(info.shape, info.axes)
     with open_for_writing(path) as file:
-        write_values(
-            [file.create_dataset(name, shape, info.dtype) for name in names], content, info.axes, None
-        )
+        datasets = [file.create_dataset(name, shape, info.dtype) for name in names]
+        write_values(datasets, content, info.axes, None)
         _describe(file, names, info, True)
 
 
@@ -352,9 +351,8 @@ def rewritten(path: Path, content: Content, like: Hdf5Source) -> Iterator[h5py.F
             for attributes in (dataset.attrs for dataset in datasets):
                 for key in [key for key in attributes if key.lower() in left_out]:
                     del attributes[key]
-            write_values(
-                datasets, content, like.order, datasets[0].chunks, like.validity if unchanged else ()
-            )
+            validity = like.validity if unchanged else ()
+            write_values(datasets, content, like.order, datasets[0].chunks, validity)
             yield file
 
 
@@ -378,12 +376,11 @@ def resolve_links(old: h5py.File, file: h5py.File, cube: Sequence[str]) -> None:
                     copy[slab] = source[slab]
 
 
-def create_dataset(
-    file: h5py.File, name: str, content: Content, shape: Sequence[int], order: str, **options: Any
-) -> h5py.Dataset:
+def create_dataset(file: h5py.File, name: str, content: Content, order: str, **options: Any) -> h5py.Dataset:
     """Creates a dataset for the cube, in chunks if it is compressed or its rows run fastest."""
     # Where rows run fastest, as in MATLAB, a strip of rows would be scattered bytes without chunks.
     chunked = "compression" in options or order.index("x") < order.index("y")
+    shape = stored_shape(content.info.shape, order)
     chunks = chunk_shape(shape, order, content.block_side()) if chunked else None
     return file.create_dataset(name, shape, content.info.dtype, chunks=chunks, **options)
 
@@ -398,7 +395,7 @@ def _renew(
     if unchanged and old.dtype == content.info.dtype:
         options["fillvalue"] = _chosen_fill(old)
     with _replacing(file, name, old) as own:
-        return create_dataset(file, own, content, old.shape, order, **options)
+        return create_dataset(file, own, content, order, **options)
 
 
 def _lies_elsewhere(dataset: h5py.Dataset) -> bool:

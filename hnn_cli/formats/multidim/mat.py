@@ -15,24 +15,21 @@ import h5py
 import numpy as np
 
 from hnn_cli.cube import CubeInfo, Source, Window
-from hnn_cli.cube.axes import CUBE_AXES, describe_shape, stored_shape, usual_axes
+from hnn_cli.cube.axes import CUBE_AXES, describe_shape, usual_axes
 from hnn_cli.errors import InputError
 from hnn_cli.formats.metadata import RECORD_NAME, apply_record, decode_record, encode_record, text
-from hnn_cli.formats.multidim import Index, Variable, choose_variables, leaf_name, mat5, recall_variables
+from hnn_cli.formats.multidim import (
+    Index,
+    Variable,
+    choose_variables,
+    hdf5,
+    leaf_name,
+    mat5,
+    recall_variables,
+)
 from hnn_cli.formats.multidim.cf_decoder import ArraySource, Validity, describe_cube, stated_axes
 from hnn_cli.formats.multidim.cf_encoder import output_name, same_layout, split_arrays, write_values
 from hnn_cli.formats.multidim.companions import Companions
-from hnn_cli.formats.multidim.hdf5 import (
-    Hdf5Source,
-    as_variable,
-    check_storage,
-    create_dataset,
-    find_datasets,
-    linked_files,
-    open_for_writing,
-    resolve_links,
-    rewritten,
-)
 from hnn_cli.formats.reading import Selection
 from hnn_cli.formats.writing import Content
 
@@ -80,9 +77,8 @@ def list_arrays(path: Path) -> list[Variable]:
 def open_source(path: Path, selection: Selection) -> ArraySource:
     """Returns the cube that `selection` names."""
     with _contents(path) as (version, variables):
-        record = decode_record(
-            path, text(variables[RECORD_NAME].read(...)) if RECORD_NAME in variables else None
-        )
+        stored = variables.get(RECORD_NAME)
+        record = decode_record(path, text(stored.read(...)) if stored else None)
         chosen, pixel_axis = _choose(path, variables, recall_variables(selection, record, variables))
         names, validity = tuple(variable.name for variable in chosen), (Validity(),) * len(chosen)
         if not set(names) <= set(record.get("variable", "").split(",")):
@@ -94,13 +90,13 @@ def open_source(path: Path, selection: Selection) -> ArraySource:
             raise InputError(f"{names[0]} in {path} is a matrix of spectra. Use --axes yxb or yxt, or none.")
         info = replace(describe_cube(path, chosen, axes, validity), format=version)
         info = apply_record(companions.added_to(info), record)
-    paths = (path,) if version == V5 else (path, *linked_files(path))
+    paths = (path,) if version == V5 else (path, *hdf5.linked_files(path))
     if version == V5 or pixel_axis is not None:
         return LoadedSource(info, paths, names, validity, pixel_axis)
     names = tuple(name.replace(".", "/") for name in names)
     with h5py.File(path, "r") as file:
-        check_storage(path, file[names[0]])
-    return Hdf5Source(info, paths, names, validity)
+        hdf5.check_storage(path, file[names[0]])
+    return hdf5.Hdf5Source(info, paths, names, validity)
 
 
 @contextmanager
@@ -108,7 +104,7 @@ def _contents(path: Path) -> Iterator[tuple[str, dict[str, Variable]]]:
     """Gives the version of a file, and its variables by name."""
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
-            variables = starmap(_from_hdf5, find_datasets(file).items())
+            variables = starmap(_from_hdf5, hdf5.find_datasets(file).items())
             yield V73, {variable.name: variable for variable in variables}
     else:
         yield V5, {name: Variable.of(name, array) for name, array in mat5.load_arrays(path).items()}
@@ -116,7 +112,7 @@ def _contents(path: Path) -> Iterator[tuple[str, dict[str, Variable]]]:
 
 def _from_hdf5(name: str, dataset: h5py.Dataset) -> Variable:
     """Describes a dataset as MATLAB shows it: with reversed axes, and in its own class."""
-    stored = as_variable(name.replace("/", "."), dataset)
+    stored = hdf5.as_variable(name.replace("/", "."), dataset)
     if "MATLAB_empty" in dataset.attrs:
         return Variable.of(stored.name, np.empty((0, 0)))
     if stored.text("MATLAB_class") == "char" and dataset.ndim == 2 and dataset.size < 1 << 26:
@@ -160,9 +156,7 @@ def _choose(
 
 def _image_size(variables: Sequence[Variable]) -> tuple[int, ...]:
     """Returns the rows and cols that two scalars such as nRow and nCol state, or ()."""
-    scalars = {
-        leaf_name(variable.name).lower(): variable for variable in variables if variable.shape == (1, 1)
-    }
+    scalars = {leaf_name(each.name).lower(): each for each in variables if each.shape == (1, 1)}
     for pair in _SIZE_NAMES:
         size = [scalars[name].read((0, 0)) for name in pair if name in scalars]
         if len(size) == 2 and all(1 < length < 2**31 for length in size):
@@ -178,8 +172,8 @@ def write(path: Path, content: Content, like: Source | None) -> None:
     version = like.info.format if like else None
     if like and version in (V5, V73) and same_layout(like.info, info):
         inherited = replace(info, axes=like.info.axes, variable=like.info.variable)
-        if isinstance(like, Hdf5Source):
-            with rewritten(path, content, like) as file:
+        if isinstance(like, hdf5.Hdf5Source):
+            with hdf5.rewritten(path, content, like) as file:
                 _describe(file, [file[name] for name in like.names], inherited)
             return
         if isinstance(like, LoadedSource) and (version == V73 or size <= mat5.MAX_VARIABLE_BYTES):
@@ -204,16 +198,16 @@ def _rewrite_loaded(path: Path, content: Content, like: LoadedSource) -> None:
         mat5.save(path, {**arrays, RECORD_NAME: encode_record(info)}, like.paths[0])
         return
     shutil.copyfile(like.paths[0], path)
-    with h5py.File(like.paths[0], "r") as old, open_for_writing(path) as file:
-        resolve_links(old, file, [name.replace(".", "/") for name in arrays])
+    with h5py.File(like.paths[0], "r") as old, hdf5.open_for_writing(path) as file:
+        hdf5.resolve_links(old, file, [name.replace(".", "/") for name in arrays])
         _describe(file, [_put(file, name.replace(".", "/"), array) for name, array in arrays.items()], info)
 
 
 def _write_v73(path: Path, content: Content) -> None:
     info = content.info
     order = info.axes[::-1]
-    with open_for_writing(path, header_bytes=512) as file:
-        dataset = create_dataset(file, str(info.variable), content, stored_shape(info.shape, order), order)
+    with hdf5.open_for_writing(path, header_bytes=512) as file:
+        dataset = hdf5.create_dataset(file, str(info.variable), content, order)
         write_values([dataset], content, order, dataset.chunks)
         _describe(file, [dataset], info)
     with path.open("r+b") as header:

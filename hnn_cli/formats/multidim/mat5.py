@@ -210,9 +210,8 @@ def _encoded(name: str, array: np.ndarray | str, order: str) -> bytes:
     if isinstance(array, str):
         kind, shape, data = _CHAR, (1, len(array)), _tagged(_UTF8, order, array.encode())
     else:
-        kind, stored = (
-            list(table)[list(table.values()).index(array.dtype.str[1:])] for table in (_CLASSES, _STORED)
-        )
+        kind = next(code for code, dtype in _CLASSES.items() if dtype == array.dtype.str[1:])
+        stored = next(code for code, dtype in _STORED.items() if dtype == array.dtype.str[1:])
         shape = array.shape
         data = _tagged(stored, order, array.astype(order + _STORED[stored], copy=False).tobytes("F"))
     flags = _tagged(_UINT32, order, struct.pack(f"{order}II", kind, 0))

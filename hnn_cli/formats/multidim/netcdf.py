@@ -4,8 +4,8 @@ import math
 import posixpath
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from itertools import chain
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,7 +15,7 @@ import numpy as np
 from hnn_cli.cube import Source
 from hnn_cli.formats.multidim import Dataset, Index, Variable, read_slabs, small_slabs
 from hnn_cli.formats.multidim.cf_decoder import CfSource, data_variables, decode
-from hnn_cli.formats.multidim.cf_encoder import DEFAULT_FILLS, encode, write_values
+from hnn_cli.formats.multidim.cf_encoder import DEFAULT_FILLS, Encoded, chunk_shape, encode, write_values
 from hnn_cli.formats.reading import DamageError, Selection, check_block, check_length, utf8_name
 from hnn_cli.formats.writing import Content
 
@@ -66,37 +66,37 @@ def open_source(path: Path, selection: Selection) -> NetcdfSource:
 
 def write(path: Path, content: Content, like: Source | None) -> None:
     """Writes a copy of the NetCDF file `like` with new values, or else a new file."""
-    like = like if isinstance(like, NetcdfSource) else None
-    with _open(like.paths[0]) if like else nullcontext() as old:
-        encoded = encode(content, like, _dataset(old) if old else None)
-        variables = encoded.dataset.variables
-        with _open(
-            path, "w", format="NETCDF4" if encoded.needs_netcdf4 or not old else old.data_model
-        ) as file:
-            if file.data_model.startswith("NETCDF3"):
-                file.set_fill_off()  # Otherwise every entry is written twice.
-            if encoded.is_copy:
-                _copy_groups(old, file)
-            else:
-                sizes = (
-                    zip(each.dims, each.shape, strict=True) for each in reversed(list(variables.values()))
-                )
-                for name, size in dict(chain.from_iterable(sizes)).items():
-                    file.createDimension(name, size)
-            arrays = {
-                name: _create(
-                    file, variable, name in encoded.names, old[name] if old and encoded.is_copy else None
-                )
-                for name, variable in variables.items()
-            }
-            file.setncatts(encoded.dataset.attrs)
-            for name, variable in variables.items():
-                if name not in encoded.names:
-                    _copy_values(variable, arrays[name])
-            cube, chunks = [arrays[name] for name in encoded.names], variables[encoded.names[0]].chunks
-            for array in filter(_chunks, cube):
-                array.set_var_chunk_cache(size=1 << 20)  # Each chunk is written once and whole.
-            write_values(cube, encoded.content, encoded.content.info.axes, chunks, encoded.validity)
+    if not isinstance(like, NetcdfSource):
+        _write(path, encode(content, None, None), None)
+        return
+    with _open(like.paths[0]) as old:
+        encoded = encode(content, like, _dataset(old))
+        _write(path, encoded, old if encoded.is_copy else None)
+
+
+def _write(path: Path, encoded: Encoded, old: Any) -> None:
+    """Writes the variables. `old` is the open input whose groups and types they need, or None."""
+    variables, content, cube = encoded.dataset.variables, encoded.content, encoded.cube
+    with _open(path, "w", format="NETCDF4" if encoded.needs_netcdf4 else old.data_model) as file:
+        if file.data_model.startswith("NETCDF3"):
+            file.set_fill_off()  # Otherwise every entry is written twice.
+        if old:
+            _copy_groups(old, file)
+        else:
+            declared = [cube, *variables.values()]
+            sizes = {dim: each.shape[at] for each in declared for at, dim in enumerate(each.dims)}
+            for dim, size in sizes.items():
+                file.createDimension(dim, size)
+        arrays = {name: _create(file, each, name in encoded.names, old) for name, each in variables.items()}
+        file.setncatts(encoded.dataset.attrs)
+        for name, variable in variables.items():
+            if name not in encoded.names:
+                _copy_values(variable, arrays[name])
+        targets, axes = [arrays[name] for name in encoded.names], content.info.axes
+        for array in filter(_chunks, targets):
+            array.set_var_chunk_cache(size=1 << 20)  # Each chunk is written once and whole.
+        blocks = _chunks(targets[0]) and chunk_shape(cube.shape, axes, content.block_side())
+        write_values(targets, content, axes, blocks or None, encoded.validity)
 
 
 @contextmanager
@@ -128,14 +128,16 @@ def _dataset(file: Any) -> Dataset:
 
 def _variable(array: Any) -> Variable:
     name, attrs = f"{array.group().path}/{array.name}".lstrip("/"), vars(array)
+    variable = Variable(name, array.shape, np.dtype(array.dtype), array.__getitem__, array.dimensions, attrs)
     if isinstance(array.datatype, netCDF4.VLType):  # It holds text, or ragged rows.
-        dtype = np.dtype(str if array.dtype is str else object)
-        return Variable(name, array.shape, dtype, array.__getitem__, array.dimensions, attrs)
+        return variable if array.dtype is str else replace(variable, dtype=np.dtype(object))
     dtype = np.dtype(array.dtype.name) if array.dtype.kind in "iuf" else array.dtype.newbyteorder("=")
     if chunks := _chunks(array):  # A copy's fixed dimension takes no chunk longer than itself.
         chunks = [min(chunk, length or chunk) for chunk, length in zip(chunks, array.shape, strict=True)]
-    return Variable(
-        *(name, array.shape, dtype, array.__getitem__, array.dimensions, attrs, chunks),
+    return replace(
+        variable,
+        dtype=dtype,
+        chunks=chunks,
         is_compressed=any((array.filters() or {}).values()),
         is_categorical=isinstance(array.datatype, netCDF4.EnumType),
         default_fill=None if "_FillValue" in attrs else DEFAULT_FILLS.get(dtype.name),
@@ -146,12 +148,12 @@ def _chunks(array: Any) -> list[int] | None:
     return chunks if isinstance(chunks := array.chunking(), list) else None
 
 
-def _create(file: Any, variable: Variable, is_cube: bool, source: Any) -> Any:
-    """Declares a variable. Unless it is the cube, it keeps a user-defined type of the input's `source`."""
+def _create(file: Any, variable: Variable, is_cube: bool, old: Any) -> Any:
+    """Declares a variable. Unless it is the cube, it keeps a user-defined type of the input `old`."""
     group = file[posixpath.dirname(variable.name)] if "/" in variable.name else file
     dtype: Any = str if variable.dtype.kind == "U" else variable.dtype
-    if not (is_cube or source is None or dtype is str or isinstance(source.datatype, np.dtype)):
-        dtype = _copied_type(file, group, source)
+    if old and not (is_cube or dtype is str or isinstance(old[variable.name].datatype, np.dtype)):
+        dtype = _copied_type(file, group, old[variable.name])
     attrs = dict(variable.attrs)
     fill = attrs.pop("_FillValue", False if is_cube else None)  # Each entry of the cube will be written.
     storage = {"compression": "zlib", "complevel": 1, "shuffle": True} if variable.is_compressed else {}
@@ -169,10 +171,10 @@ def _copied_type(file: Any, group: Any, source: Any) -> Any:
     nearest = [group]
     while nearest[-1].parent is not None:
         nearest.append(nearest[-1].parent)
-    tables = (each.enumtypes | each.cmptypes | each.vltypes for each in (*nearest, *_groups(file)))
-    return next(
-        (types[source.datatype.name] for types in tables if source.datatype.name in types), source.dtype
-    )
+    for each in *nearest, *_groups(file):
+        if found := (each.enumtypes | each.cmptypes | each.vltypes).get(source.datatype.name):
+            return found
+    return source.dtype
 
 
 def _copy_groups(old: Any, new: Any) -> None:

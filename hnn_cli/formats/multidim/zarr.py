@@ -5,7 +5,7 @@ import json
 import math
 import posixpath
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,7 +21,7 @@ from hnn_cli.formats.atomic import OWN_ARRAYS
 from hnn_cli.formats.metadata import text
 from hnn_cli.formats.multidim import Dataset, Index, Variable, slabs
 from hnn_cli.formats.multidim.cf_decoder import CfSource, data_variables, decode
-from hnn_cli.formats.multidim.cf_encoder import encode, write_values
+from hnn_cli.formats.multidim.cf_encoder import Encoded, encode, write_values
 from hnn_cli.formats.reading import MAX_SIDE, RawArray, Selection, Transfer
 from hnn_cli.formats.writing import Content
 from hnn_cli.locations import Location, VirtualFile, attempt, is_remote, name_of
@@ -68,9 +68,8 @@ class _Store:
         """Returns the arrays by their full names, those of a group before those of the groups below it."""
         if isinstance(self.root, zarr.Array):
             return {"cube": self.root}
-        found = {
-            name: node for name, node in self.root.members(max_depth=None) if isinstance(node, zarr.Array)
-        }
+        members = self.root.members(max_depth=None)
+        found = {name: node for name, node in members if isinstance(node, zarr.Array)}
         if not found and isinstance(self.location, VirtualFile):
             raise InputError(
                 f"{self.location} cannot be listed. Consolidate its metadata with zarr.consolidate_metadata."
@@ -137,9 +136,7 @@ class ZarrSource(CfSource):
         return replace(self, steps=steps).read(window)
 
     def _read_arrays(self, index: Index) -> list[np.ndarray]:
-        index = tuple(
-            self.steps if axis == "t" else part for axis, part in zip(self.order, index, strict=True)
-        )
+        index = tuple(self.steps if axis == "t" else index[at] for at, axis in enumerate(self.order))
         return [self.store.arrays[name][index] for name in self.names]
 
 
@@ -158,10 +155,9 @@ def open_source(location: Location, selection: Selection) -> ZarrSource:
             f"{location} has chunks of {size:,} bytes, past the limit of 4 GiB. Save it in smaller ones."
         )
     rows, cols = (first.chunks[info.axes.index(axis)] for axis in "yx")
-    cost = Transfer((rows, cols), math.prod(info.shape[2:]) * info.dtype.itemsize, by_date=True)
-    return ZarrSource(
-        info, (name_of(location),), names, validity, store, transfer=cost if is_remote(location) else None
-    )
+    pixel_bytes = math.prod(info.shape[2:]) * info.dtype.itemsize
+    transfer = Transfer((rows, cols), pixel_bytes, by_date=True) if is_remote(location) else None
+    return ZarrSource(info, (name_of(location),), names, validity, store, transfer=transfer)
 
 
 def write(path: Path, content: Content, like: Source | None) -> None:
@@ -173,22 +169,29 @@ def write(path: Path, content: Content, like: Source | None) -> None:
         attributes = {**_as_json(encoded.dataset.attrs), OWN_ARRAYS: list(variables)}
         root = zarr.open_group(path, mode="w-", zarr_format=2, attributes=attributes)
         arrays = {name: _create(root, variable, info.grid.crs) for name, variable in variables.items()}
-        readers = {name: variable.read for name, variable in variables.items() if name not in encoded.names}
-        cube, first = [arrays[name] for name in encoded.names], variables[encoded.names[0]]
-        if not first.chunks:
-            # Its chunks in the store are too wide to fill with all bands and dates at once.
-            cube = [
-                RawArray(path.with_name(f"{at}.part"), first.shape, info.axes, first.dtype)
-                for at in range(len(cube))
-            ]
-            for name, scratch in zip(encoded.names, cube, strict=True):
-                scratch.allocate()
-                readers[name] = scratch.__getitem__
-        write_values(cube, encoded.content, info.axes, first.chunks, encoded.validity)
-        for name, read in readers.items():
-            for slab in slabs(list(map(range, arrays[name].shape)), arrays[name].chunks, 1):
-                arrays[name][slab or ...] = np.asarray(read(slab or ...), arrays[name].dtype)
+        for name in variables.keys() - encoded.names:
+            _copy(variables[name].read, arrays[name])
+        _write_cube([arrays[name] for name in encoded.names], encoded, path.parent)
     zarr.consolidate_metadata(path)
+
+
+def _write_cube(arrays: Sequence[Any], encoded: Encoded, scratch: Path) -> None:
+    cube, axes = encoded.cube, encoded.content.info.axes
+    if cube.chunks:
+        write_values(arrays, encoded.content, axes, cube.chunks, encoded.validity)
+        return
+    # The store's chunks are then too wide to fill with all bands and dates at once.
+    drafts = [RawArray(scratch / f"{at}.part", cube.shape, axes, cube.dtype) for at in range(len(arrays))]
+    for draft in drafts:
+        draft.allocate()
+    write_values(drafts, encoded.content, axes, None, encoded.validity)
+    for draft, array in zip(drafts, arrays, strict=True):
+        _copy(draft.__getitem__, array)
+
+
+def _copy(read: Callable[[Any], np.ndarray], array: Any) -> None:
+    for chunk in slabs(list(map(range, array.shape)), array.chunks, 1):
+        array[chunk or ...] = np.asarray(read(chunk or ...), array.dtype)
 
 
 def _is_coordinate(array: Any) -> bool:
@@ -218,15 +221,15 @@ def _variable(name: str, array: Any, dims: tuple[str, ...]) -> Variable:
             return np.reshape([text(value) or str(value or "") for value in values.ravel()], values.shape)
         return np.array(values.tolist(), str) if kind == "T" else values.astype(dtype)
 
+    # These are the chunks in which a copy of it is written.
     chunks = [min(length or 1, _COPIED_CHUNK_SIDE) for length in array.shape]
     return Variable(name, array.shape, dtype, read, dims, attrs, None if _is_coordinate(array) else chunks)
 
 
 def _dimensions(name: str, array: Any, sizes: dict[tuple[str, str], int]) -> tuple[str, ...]:
     """Returns the names of the axes. `sizes` collects their lengths, of which a name has one in a group."""
-    stated = array.attrs.get(_DIMENSIONS) or (
-        array.metadata.zarr_format == 3 and array.metadata.dimension_names
-    )
+    in_metadata = array.metadata.dimension_names if array.metadata.zarr_format == 3 else None
+    stated = array.attrs.get(_DIMENSIONS) or in_metadata
     if not (stated and len(stated) == array.ndim and all(stated)):
         stated = _UNNAMED_DIMENSIONS if 2 <= array.ndim <= 4 else ["dim"] * array.ndim
     return tuple(
@@ -250,10 +253,8 @@ def _attributes(stored: Mapping[str, Any]) -> dict[str, Any]:
     found = {key: value for key, value in stored.items() if key[:1].isalpha() and "/" not in key}
     found.pop(OWN_ARRAYS, None)
     gdal = stored.get("_CRS")
-    for crs in (
-        gdal.get("wkt") if isinstance(gdal, dict) else None,
-        *map(stored.get, ("proj:wkt2", "proj:code")),
-    ):
+    wkt = gdal.get("wkt") if isinstance(gdal, dict) else None
+    for crs in wkt, stored.get("proj:wkt2"), stored.get("proj:code"):
         if isinstance(crs, str):
             found.setdefault("crs_wkt", crs)
     for key, value in found.items():
