@@ -7,8 +7,7 @@ unchanged, and returns a new one of the same kind and shape. A chunked input giv
 from collections.abc import Sequence
 from typing import Any
 
-from hnn_cli.api.arguments import takes_options
-from hnn_cli.api.calls import Details, restore
+from hnn_cli.api.calls import Details, restore, takes_options
 
 __all__ = ["Details", "decloud", "denoise", "inpaint", "timeseries"]
 

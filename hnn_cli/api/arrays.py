@@ -1,4 +1,4 @@
-"""Between the arrays that callers have and (rows, cols, bands, dates) floats."""
+"""Converts the arrays that callers have to (rows, cols, bands, dates) floats, and results back again."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +12,10 @@ from hnn_cli.cube import Band, CubeInfo, Window
 from hnn_cli.cube.axes import CUBE_AXES, axis_of, parse_axes, to_cube_order, to_stored_order
 from hnn_cli.cube.dates import STANDARD, calendar_of, cf_dates
 from hnn_cli.cube.views import ArraySource
-from hnn_cli.engine.goal import Goal
 from hnn_cli.errors import InputError
 from hnn_cli.masking.scene import Scene
 from hnn_cli.messages import Held, listening
+from hnn_cli.options.config import Settings
 from hnn_cli.options.scene import SceneOptions
 from hnn_cli.sensors import quality
 from hnn_cli.sensors.bands import band_names
@@ -24,23 +24,25 @@ from hnn_cli.sensors.quality import Marks
 
 _NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
 _SHAPE_KEYS = ("chunks", "chunksizes", "preferred_chunks", "original_shape")
-EPOCH = datetime(1970, 1, 1)
+_EPOCH = datetime(1970, 1, 1)
 _SECONDS = "seconds since 1970-01-01"
 _MOST_DAYS = 700_000
-"""On either side of the epoch, so that a date can hold it."""
+"""The most days on either side of the epoch that a date can hold."""
 
 
 def is_chunked(array: Any) -> bool:
+    """Says whether an array is a Dask array."""
     return hasattr(array, "dask")
 
 
-def _is_labelled(array: Any) -> bool:
+def is_labelled(array: Any) -> bool:
+    """Says whether an array is an xarray DataArray."""
     return hasattr(array, "dims") and hasattr(array, "coords")
 
 
 @dataclass(frozen=True)
 class ArrayMasks:
-    """The caller's mask or quality band, or the `part` of it that `values` hold."""
+    """Reads the caller's mask or quality band, or the `part` of it that `values` hold."""
 
     values: np.ndarray
     rule: QaRule | None
@@ -48,6 +50,7 @@ class ArrayMasks:
     part: Window
 
     def read(self, window: Window) -> Marks:
+        """Returns what the mask says of a window."""
         values = self.values[window.within(self.part).slices]
         if self.rule:
             return quality.decode(values, self.rule)
@@ -57,6 +60,8 @@ class ArrayMasks:
 
 @dataclass(frozen=True)
 class Unwrapped:
+    """Holds a caller's cube and mask on four axes, and the way back to the caller's kind of array."""
+
     info: CubeInfo
     values: Any
     """NumPy or Dask floats on all four axes. Those that are not finite are missing."""
@@ -67,7 +72,7 @@ class Unwrapped:
     """Turns a result with its info into the kind of array that came in; if asked, without its attributes."""
 
     def scene(self, empty: bool = False) -> Scene:
-        """An `empty` one is given its values part by part, in a graph."""
+        """Returns the cube as a scene. An `empty` one is given its values part by part, in a graph."""
         options, clouds, held, nothing = self.options, None, Held(), np.empty(0)
         preset = options.qa if options.qa in QA_RULES else None
         if self.mask is not None:
@@ -79,24 +84,16 @@ class Unwrapped:
         elif options.wants_quality or options.invert_mask:
             raise InputError("there is no mask to read as a quality band or to invert: pass it as mask")
         source = ArraySource(self.info, nothing if empty else self.values)
-        return Scene(source, options, clouds, cautions=held.warnings)
+        return Scene(source, options, clouds, cautions=tuple(held.warnings))
 
 
-def unwrap(cube: Any, mask: Any, dates: Sequence[Any] | None, goal: Goal) -> Unwrapped:
-    options = goal.config.scene
-    if hasattr(cube, "data_vars"):
-        from hnn_cli.api.datasets import unwrap_dataset
-
-        return unwrap_dataset(cube, mask, dates, goal)
-    if mask is None and _is_labelled(cube):
-        from hnn_cli.api.datasets import unwrap_stack
-
-        if stack := unwrap_stack(cube, dates, goal):
-            return stack
+def unwrap_array(cube: Any, mask: Any, dates: Sequence[Any] | None, settings: Settings) -> Unwrapped:
+    """Unwraps a NumPy, masked or Dask array, or a DataArray, with its mask and dates."""
+    options = settings.scene
     if options.bands:
         raise InputError("bands chooses among the variables of a Dataset: slice an array yourself")
     stored = as_floats(cube)
-    axes = _axes(cube, stored.ndim, options.axes, "t" if goal.traits.series else "b")
+    axes = _axes(cube, stored.ndim, options.axes, "t" if settings.traits.series else "b")
     values = _in_cube_order(stored, axes)
     labels = {
         axis: cube.coords.get(name) for axis, name in zip(axes, getattr(cube, "dims", ()), strict=False)
@@ -121,14 +118,14 @@ def unwrap(cube: Any, mask: Any, dates: Sequence[Any] | None, goal: Goal) -> Unw
         axes=axes,
         calendar=calendar,
     )
-    if goal.traits.resamples and dates is None:
+    if settings.traits.resamples and dates is None:
         raise InputError("a time series needs the date of each acquisition: give dates")
     mask = None if mask is None else _mask(mask, cube, stored.shape, axes)
     return Unwrapped(info, values, mask, options, partial(_wrap, cube, info))
 
 
 def _in_cube_order(stored: Any, axes: str) -> Any:
-    """Chunk by chunk, as Dask cannot copy a graph with a reshape in it to read it afresh."""
+    """Puts the axes in order. It avoids a reshape, since Dask cannot copy a graph that has one."""
     if not is_chunked(stored):
         return to_cube_order(stored, axes)
     added = [axis for axis in CUBE_AXES if axis not in axes]
@@ -141,7 +138,7 @@ def _in_cube_order(stored: Any, axes: str) -> Any:
 
 def _wrap(original: Any, given: CubeInfo, result: Any, info: CubeInfo, plain: bool) -> Any:
     stored = to_stored_order(result, given.axes)
-    if not _is_labelled(original):
+    if not is_labelled(original):
         return np.ma.masked_invalid(stored, copy=False) if np.ma.isMaskedArray(original) else stored
     dims, new = dict(zip(given.axes, original.dims, strict=True)), {}
     if info.dates != given.dates:
@@ -154,7 +151,7 @@ def _wrap(original: Any, given: CubeInfo, result: Any, info: CubeInfo, plain: bo
 
 
 def relabelled(array: Any, original: Any, plain: bool) -> Any:
-    """With the original's attributes that still hold. NaN is now what is missing."""
+    """Gives a result those attributes of the original that still hold, or if `plain` only its CRS."""
     attributes = {key: value for key, value in original.attrs.items() if key not in _NODATA_ATTRIBUTES}
     encoding = {
         key: value
@@ -169,8 +166,8 @@ def relabelled(array: Any, original: Any, plain: bool) -> Any:
 
 
 def _bands(cube: Any, labels: Any, count: int) -> tuple[Band, ...]:
-    """Names and wavelengths tell the screen which band is which."""
-    if not _is_labelled(cube):
+    """Describes the bands. Their names and wavelengths tell the screen which is which."""
+    if not is_labelled(cube):
         return (Band(),) * count
     if labels is None:
         return (band_of(cube, str(cube.name) if count == 1 and cube.name else None),) * count
@@ -184,7 +181,10 @@ def _bands(cube: Any, labels: Any, count: int) -> tuple[Band, ...]:
 
 
 def band_of(array: Any, name: str | None) -> Band:
-    """By CF, the scale stands in the attributes until xarray applies it, and in the encoding after that."""
+    """Describes a DataArray as a band.
+
+    Its scale is an attribute until xarray applies it, then an encoding.
+    """
     scaling = [array.attrs.get(key, plain) for key, plain in (("scale_factor", 1.0), ("add_offset", 0.0))]
     scale, offset = map(float, scaling) if np.ndim(scaling[0]) == np.ndim(scaling[1]) == 0 else (1.0, 0.0)
     applied = array.encoding.get("scale_factor", 1) != 1
@@ -193,8 +193,8 @@ def band_of(array: Any, name: str | None) -> Band:
 
 
 def as_floats(cube: Any) -> Any:
-    """The values in a float type that holds them, with NaN for masked entries and a DataArray's nodata."""
-    array = cube.data if _is_labelled(cube) else cube
+    """Returns the values in a float type that holds them, with NaN for masked entries and nodata."""
+    array = cube.data if is_labelled(cube) else cube
     if not is_chunked(array):
         array = np.asanyarray(array)
     if not 2 <= array.ndim <= 4 or array.size == 0:
@@ -202,7 +202,7 @@ def as_floats(cube: Any) -> Any:
     if array.dtype.kind not in "iuf":
         raise InputError(f"an array of {array.dtype} cannot be restored: give real numbers")
     floats = array.astype(np.result_type(array.dtype, np.float32), copy=False)
-    if _is_labelled(cube):
+    if is_labelled(cube):
         for name in cube.attrs.keys() & _NODATA_ATTRIBUTES:
             floats = np.where(array == cube.attrs[name], np.nan, floats)
     return floats if is_chunked(floats) else np.asarray(np.ma.filled(floats, np.nan))
@@ -216,7 +216,7 @@ def _axes(cube: Any, count: int, given: str | None, third_axis: str) -> str:
             )
         return axes
     usual = "yx" + third_axis if count == 3 else CUBE_AXES[:count]
-    if not _is_labelled(cube) or all(str(name).startswith("dim_") for name in cube.dims):
+    if not is_labelled(cube) or all(str(name).startswith("dim_") for name in cube.dims):
         return usual
     named = ["t" if cube[name].dtype.kind == "M" else axis_of(str(name)) for name in cube.dims]
     spare = [axis for axis in usual[2:] if axis not in named]
@@ -231,13 +231,13 @@ def _axes(cube: Any, count: int, given: str | None, third_axis: str) -> str:
 
 
 def _mask(mask: Any, cube: Any, shape: tuple[int, ...], axes: str) -> Any:
-    if _is_labelled(mask) and _is_labelled(cube) and set(mask.dims) <= set(cube.dims):
+    if is_labelled(mask) and is_labelled(cube) and set(mask.dims) <= set(cube.dims):
         if not all(index.equals(cube.indexes.get(name, index)) for name, index in mask.indexes.items()):
             raise InputError("the mask has other coordinates than the cube: use mask.reindex_like(cube)")
         layouts = ["".join(axes[cube.dims.index(name)] for name in mask.dims)]
     else:
         layouts = [axes, axes.replace("b", ""), "".join(axis for axis in axes if axis in "yx")]
-    flags = mask.data if _is_labelled(mask) else mask
+    flags = mask.data if is_labelled(mask) else mask
     flags = flags if is_chunked(flags) else np.asarray(flags)
     if flags.dtype.kind not in "biuf":
         raise InputError(f"a mask of {flags.dtype} says nothing: give an array of numbers or booleans")
@@ -251,23 +251,23 @@ def _mask(mask: Any, cube: Any, shape: tuple[int, ...], axes: str) -> Any:
 
 
 def moments_of(dates: Sequence[Any], count: int) -> tuple[datetime, ...]:
-    """Day numbers count from 1970."""
+    """Converts `count` dates, ISO texts or day numbers since 1970 to datetimes."""
     times = np.asarray(dates)
     if times.shape != (count,):
         raise InputError(f"there are {times.size} dates for a series of {count}: give one for each")
     try:
         days = times
         if times.dtype.kind not in "iuf":
-            days = (times.astype("datetime64[s]") - np.datetime64(EPOCH)) / np.timedelta64(1, "D")
+            days = (times.astype("datetime64[s]") - np.datetime64(_EPOCH)) / np.timedelta64(1, "D")
         if np.isfinite(days).all():
             days = days if abs(days).max() < _MOST_DAYS else _within_calendar(days)
-            return tuple(EPOCH + timedelta(float(day)) for day in days)
+            return tuple(_EPOCH + timedelta(float(day)) for day in days)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"cannot read the dates ({error}): give dates, ISO texts or day numbers") from None
     raise InputError("a date is missing: give one for each step of the series")
 
 
 def _within_calendar(numbers: np.ndarray) -> np.ndarray:
-    """Julian days keep their spacing. Numbers that span more, such as seconds, keep its ratios."""
+    """Maps large numbers to days. Julian days keep their spacing, and seconds keep its ratios."""
     steps = numbers.astype(float) - numbers.min()
     return steps if steps.max() < _MOST_DAYS else steps / np.median(np.diff(np.unique(steps)))

@@ -1,30 +1,35 @@
-"""One call of the API: wraps the arrays as a scene, has the engine restore it, and wraps the result."""
+"""Carries out a call of the API: checks its keywords, has the engine restore its arrays, and wraps them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import partial
-from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from hnn_cli.api.arguments import checked
-from hnn_cli.api.arrays import Unwrapped, is_chunked, moments_of, unwrap
+from hnn_cli.api.arrays import Unwrapped, is_chunked, is_labelled, moments_of, unwrap_array
 from hnn_cli.cube import CubeInfo
 from hnn_cli.cube.windows import sized_tiling
-from hnn_cli.engine import engine, remarks
-from hnn_cli.engine.account import Account
+from hnn_cli.engine import pipeline, reporting
 from hnn_cli.engine.assembly import Piece
-from hnn_cli.engine.goal import Goal
+from hnn_cli.engine.pipeline import Runner
+from hnn_cli.engine.reporting import Report
+from hnn_cli.engine.target import Target
+from hnn_cli.engine.tiles import DISTANCE, ORIGINS
 from hnn_cli.errors import InputError
-from hnn_cli.masking.feed import Feed
-from hnn_cli.options.config import config_of
+from hnn_cli.options import values
+from hnn_cli.options.config import Settings, settings_of
 from hnn_cli.options.settings import Task
+from hnn_cli.options.table import Option, options_of
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
 class Details:
-    """What a function returns with `details=True`. The arrays are of the same kind and shape as `values`."""
+    """Holds what a function returns with `details=True`. Its arrays are of the kind and shape of `values`."""
 
     values: Any
     """The restored cube."""
@@ -48,78 +53,134 @@ class Details:
     """From `denoise` with hnn-plus: the noise's covariance between bands, in the data's units."""
 
 
+def takes_options(function: Function) -> Function:
+    """Spells out `**options` in the signature and the docstring of the function named after a task."""
+    arguments, signature = _keywords_of(function.__name__), inspect.signature(function)
+    *own, _ = signature.parameters.values()
+    added = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in arguments]
+    function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
+    lines = "".join(f"\n    {name}: {option.help}" for name, option in arguments.items())
+    function.__doc__ = f"{inspect.getdoc(function)}\n\nKeyword Args:{lines}"
+    return function
+
+
+def _keywords_of(task: str) -> dict[str, Option]:
+    return {option.name: option for option in options_of(task) if option.in_python}
+
+
+def _parse_keywords(task: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Parses keywords as the flags are parsed, into values by config key. None leaves a default."""
+    arguments, settings = _keywords_of(task), {}
+    for name, value in given.items():
+        if name not in arguments:
+            nearest = values.nearest(name, arguments)
+            raise TypeError(f"{task}() got an unexpected keyword argument {name!r}; is it {nearest!r}?")
+        if value is not None:
+            settings[arguments[name].key] = values.parse(arguments[name].parse, _as_written(value), name)
+    return settings
+
+
+def _as_written(value: Any) -> Any:
+    """Returns a value as a config would hold it: a mapping as KEY=VALUE texts, a sequence as a list."""
+    if isinstance(value, timedelta):
+        return f"{value / timedelta(days=1):g}d"
+    if isinstance(value, Mapping):
+        return [f"{key}={item}" for key, item in value.items()]
+    if isinstance(value, list | tuple) or not np.ndim(value):
+        return value
+    return list(np.asarray(value))
+
+
 def restore(
     task: Task, cube: Any, mask: Any, dates: Sequence[Any] | None, details: bool, options: Mapping[str, Any]
 ) -> Any:
+    """Returns the restored cube as the kind of array that came in, or with `details` its `Details`."""
     if (at := np.ravel(options.get("at", ""))).dtype.kind in "iuf":
         options = {**options, "at": moments_of(at.tolist(), len(at))}
-    settings = checked(task, options)
-    check, config = settings.get("check", False), config_of(settings)
-    if check and not details:
+    settings = settings_of(task, _parse_keywords(task, options))
+    if settings.check and not details:
         raise InputError("the check is returned with the details: add details=True")
-    goal = Goal(task, config, "the cube", check, check, details, settings.get("tile_size"))
-    remarks.on_settings(goal.settings)
-    given = unwrap(cube, mask, dates, goal)
-    goal = goal.aimed_at(given.info)
-    layers, about = (_later if is_chunked(given.values) else _now)(given, goal)
-    infos = _infos(goal, given.info)
-    wrapped = {name: given.wrap(layer, infos[name], name != "values") for name, layer in layers.items()}
+    settings = replace(settings, with_uncertainty=settings.check, with_origins=details, with_distance=details)
+    reporting.vet_solver(settings.solver)
+    given = _unwrap(cube, mask, dates, settings)
+    target = pipeline.target_of(given.info, settings)
+    infos = _infos(given.info, settings, target)
+    if is_chunked(given.values):
+        from hnn_cli.api.lazy import restore_lazily
+
+        arrays, report, call = restore_lazily(given, settings, target, infos, partial(_arrays, tuple(infos)))
+    else:
+        (arrays, report), call = _restore_now(given, settings, infos), Runner().call
+    wrapped = {name: given.wrap(array, infos[name], name != "values") for name, array in arrays.items()}
     if not details:
         return wrapped["values"]
-    figures = {
-        "check": about(_check) if check else None,
-        "noise": about(attrgetter("noise")) if goal.traits.denoises else None,
-        "noise_covariance": about(attrgetter("noise_covariance")) if goal.traits.denoises else None,
-        "shifts": about(attrgetter("shifts")) if config.coregister else None,
-    }
-    new_dates = np.array(goal.target.info.dates, "datetime64[s]") if goal.target else None
-    return Details(**wrapped, **figures, dates=new_dates)
+    denoises = settings.traits.denoises
+    return Details(
+        **wrapped,
+        check=call(_check, report) if settings.check else None,
+        noise=report.noise if denoises else None,
+        noise_covariance=report.noise_covariance if denoises else None,
+        shifts=report.shifts if settings.coregister else None,
+        dates=np.array(target.info.dates, "datetime64[s]") if target else None,
+    )
 
 
-About = Callable[[Callable[[Account], Any]], Any]
-"""Applies a function to the account of the run, now or when it is computed."""
+def _unwrap(cube: Any, mask: Any, dates: Sequence[Any] | None, settings: Settings) -> Unwrapped:
+    if hasattr(cube, "data_vars"):
+        from hnn_cli.api.datasets import unwrap_dataset
+
+        return unwrap_dataset(cube, mask, dates, settings)
+    if mask is None and is_labelled(cube):
+        from hnn_cli.api.datasets import unwrap_stack
+
+        if stack := unwrap_stack(cube, dates, settings):
+            return stack
+    return unwrap_array(cube, mask, dates, settings)
 
 
-def _now(given: Unwrapped, goal: Goal) -> tuple[dict[str, Any], About]:
+def _restore_now(
+    given: Unwrapped, settings: Settings, names: Collection[str]
+) -> tuple[dict[str, Any], Report]:
     info = given.info
-    tiling = sized_tiling(info.rows, info.cols, goal.tile_size or max(info.rows, info.cols))
-    result = engine.restore(Feed(given.scene()), goal, tiling, engine.Runner())
-    layers: dict[str, np.ndarray] = {}
+    tiling = sized_tiling(info.rows, info.cols, settings.tile_size or max(info.rows, info.cols))
+    result = pipeline.restore(given.scene(), settings, tiling, Runner())
+    arrays: dict[str, np.ndarray] = {}
     for window in result.windows:
-        for name, part in _layers(_infos(goal, info), result.piece(window)).items():
+        for name, part in _arrays(names, result.piece(window)).items():
             if window == info.whole and not np.may_share_memory(part, given.values):
-                layers[name] = part
+                arrays[name] = part
                 continue
-            if name not in layers:
-                layers[name] = np.empty((info.rows, info.cols, *part.shape[2:]), part.dtype)
-            layers[name][window.slices] = part
-    return layers, lambda figure: figure(result.account)
+            if name not in arrays:
+                arrays[name] = np.empty((info.rows, info.cols, *part.shape[2:]), part.dtype)
+            arrays[name][window.slices] = part
+    return arrays, result.report
 
 
-def _later(given: Unwrapped, goal: Goal) -> tuple[dict[str, Any], About]:
-    from hnn_cli.api.lazy import restore_later
-
-    infos = _infos(goal, given.info)
-    return restore_later(given, goal, partial(_layers, tuple(infos)), infos)
-
-
-def _infos(goal: Goal, given: CubeInfo) -> dict[str, CubeInfo]:
-    """Of each array that is returned, by its name in `Details`."""
-    infos = {"values": (info := goal.target.info if goal.target else given)}
-    if goal.origins:
+def _infos(given: CubeInfo, settings: Settings, target: Target | None) -> dict[str, CubeInfo]:
+    """Describes each array that is returned, by its name in `Details`."""
+    infos = {"values": (info := target.info if target else given)}
+    if settings.with_origins:
         infos["filled_mask"] = replace(info, dtype=np.dtype(np.uint8))
-    if goal.uncertainty:
+    if settings.with_uncertainty:
         infos["uncertainty"] = replace(info, dtype=np.dtype(np.float32))
-    return infos | ({"distance": goal.target.distance_info} if goal.target and goal.origins else {})
+    if settings.with_distance and target:
+        infos["distance"] = target.distance_info
+    return infos
 
 
-def _layers(names: Iterable[str], piece: Piece) -> dict[str, np.ndarray]:
-    attributes = {"values": "floats", "filled_mask": "origins"}
-    return {name: getattr(piece, attributes.get(name, name)) for name in names}
+def _arrays(names: Collection[str], piece: Piece) -> dict[str, np.ndarray]:
+    """Returns one window of the arrays that have these names in `Details`."""
+    readers = {
+        "values": lambda: piece.floats,
+        "filled_mask": lambda: piece.layers[ORIGINS],
+        "uncertainty": lambda: piece.uncertainty,
+        "distance": lambda: piece.layers[DISTANCE],
+    }
+    return {name: readers[name]() for name in names}
 
 
-def _check(account: Account) -> dict[str, float] | None:
-    if account.check is None:
+def _check(report: Report) -> dict[str, float] | None:
+    if report.check is None:
         return None
-    figures = (figure.item() for figure in account.check.pooled())
+    figures = (figure.item() for figure in report.check.pooled())
     return dict(zip(("hidden", "rmse", "plain_rmse"), figures, strict=True))

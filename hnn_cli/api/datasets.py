@@ -1,6 +1,5 @@
-"""An xarray Dataset as one cube: its variables are the bands, and a quality band among them is the mask."""
+"""Takes an xarray Dataset as one cube: its variables are the bands, and a quality band is its mask."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,24 +7,23 @@ from typing import Any
 
 import xarray as xr
 
-from hnn_cli.api.arrays import Unwrapped, as_floats, band_of, relabelled, unwrap
+from hnn_cli.api.arrays import Unwrapped, as_floats, band_of, relabelled, unwrap_array
 from hnn_cli.cube import CubeInfo
-from hnn_cli.engine.goal import Goal
 from hnn_cli.errors import InputError
 from hnn_cli.messages import listing
+from hnn_cli.options.config import Settings
 from hnn_cli.options.scene import NO_QA, SceneOptions
 from hnn_cli.sensors.bands import band_names
-from hnn_cli.sensors.providers import QA_RULES
+from hnn_cli.sensors.names import Role, may_be_mask, role_of_layer
 
 _BAND = "band"
-_PRESETS = {name: preset for preset, rule in QA_RULES.items() for name in rule.names}
-_MASK_WORDS = re.compile(r"(?i)mask|cloud|quality|flag|(^|_)q[ac](_|\d|$)")
 
 
-def unwrap_dataset(dataset: Any, mask: Any, dates: Sequence[Any] | None, goal: Goal) -> Unwrapped:
-    options = goal.config.scene
+def unwrap_dataset(dataset: Any, mask: Any, dates: Sequence[Any] | None, settings: Settings) -> Unwrapped:
+    """Stacks the images of a Dataset as bands. `mask` is an array, a variable's name or None."""
+    options = settings.scene
     if mask is None:
-        mask, options = _quality_band(dataset, options, goal.traits.series)
+        mask, options = _quality_band(dataset, options, settings.traits.series)
     names = _images(dataset, options.bands, mask if isinstance(mask, str) else getattr(mask, "name", None))
     if isinstance(mask, str):
         mask = _variable(dataset, mask)
@@ -33,12 +31,14 @@ def unwrap_dataset(dataset: Any, mask: Any, dates: Sequence[Any] | None, goal: G
     if len(names) > 1 and (_BAND in first.dims or first.ndim > 3):
         raise InputError(f"the variables {listing(names)} each have bands: choose one with bands")
     axes = "b" + options.axes if options.axes and apart else options.axes
-    goal = replace(goal, config=replace(goal.config, scene=replace(options, bands=(), axes=axes)))
+    settings = replace(settings, scene=replace(options, bands=(), axes=axes))
     if not apart:
-        cube = unwrap(first, mask, dates, goal)
+        cube = unwrap_array(first, mask, dates, settings)
     else:
         floats = {name: dataset[name].copy(data=as_floats(dataset[name])) for name in names}
-        cube = unwrap(xr.Dataset(floats).to_dataarray(_BAND).transpose(_BAND, *first.dims), mask, dates, goal)
+        cube = unwrap_array(
+            xr.Dataset(floats).to_dataarray(_BAND).transpose(_BAND, *first.dims), mask, dates, settings
+        )
         cube = replace(cube, info=replace(cube.info, bands=tuple(band_of(dataset[n], str(n)) for n in names)))
 
     def wrap(result: Any, info: CubeInfo, plain: bool) -> Any:
@@ -61,18 +61,18 @@ def unwrap_dataset(dataset: Any, mask: Any, dates: Sequence[Any] | None, goal: G
     return replace(cube, wrap=wrap)
 
 
-def unwrap_stack(array: Any, dates: Sequence[Any] | None, goal: Goal) -> Unwrapped | None:
-    """A DataArray with a quality band among its bands, as the Dataset of those. None if it has none."""
-    options = goal.config.scene
+def unwrap_stack(array: Any, dates: Sequence[Any] | None, settings: Settings) -> Unwrapped | None:
+    """Unwraps a DataArray that has a quality band among its bands. Returns None if it has none."""
+    options = settings.scene
     names = array[_BAND].to_numpy().tolist() if _BAND in array.dims else []
     if (
         options.axes
         or len(set(names)) < max(len(names), 2)
-        or _quality_band(names, options, goal.traits.series)[0] is None
+        or _quality_band(names, options, settings.traits.series)[0] is None
     ):
         return None
     apart = {name: array.sel({_BAND: name}, drop=True) for name in names}
-    cube = unwrap_dataset(xr.Dataset(apart), None, dates, goal)
+    cube = unwrap_dataset(xr.Dataset(apart), None, dates, settings)
 
     def wrap(result: Any, info: CubeInfo, plain: bool) -> Any:
         stack = cube.wrap(result, info, plain).to_dataarray(_BAND, array.name).transpose(*array.dims)
@@ -90,8 +90,8 @@ def _variable(dataset: Any, name: str) -> Any:
 
 
 def _quality_band(dataset: Any, options: SceneOptions, unasked: bool) -> tuple[str | None, SceneOptions]:
-    """As the commands find it: by its name, and for a series even if no argument calls for it."""
-    found = {name: preset for name in dataset if (preset := _PRESETS.get(str(name).lower()))}
+    """Finds the quality band by its name, as the commands do. A series uses it even `unasked`."""
+    found = {name: preset for name in dataset if (preset := role_of_layer(str(name))[1])}
     fitting = [name for name, preset in found.items() if options.qa in (None, preset)]
     if options.qa == NO_QA or not fitting or not (unasked or options.wants_quality) or options.invert_mask:
         return None, options
@@ -100,13 +100,18 @@ def _quality_band(dataset: Any, options: SceneOptions, unasked: bool) -> tuple[s
     return fitting[0], replace(options, qa=found[fitting[0]])
 
 
+def _may_be_mask(name: str) -> bool:
+    """Says whether a variable's name keeps it from being taken for an image unasked."""
+    return role_of_layer(name)[0] is Role.MASK or may_be_mask(name) or "cloud" in name.lower()
+
+
 def _images(dataset: Any, chosen: Sequence[str], mask: Any) -> list[str]:
-    """Those chosen, or else the largest variables that are not masks."""
+    """Returns the chosen variables, or else the largest ones that are not masks."""
     sizes = {name: frozenset(_variable(dataset, name).dims) for name in chosen} or {
         name: frozenset(array.dims)
         for name, array in dataset.items()
         if array.ndim >= 2 and array.dtype.kind in "iuf" and name != mask
-        if str(name).lower() not in _PRESETS and not _MASK_WORDS.search(str(name))
+        if not _may_be_mask(str(name))
     }
     if not sizes:
         raise InputError("the Dataset has no variable that looks like an image: name them with bands")

@@ -1,8 +1,10 @@
+"""The command `hnn evaluate`."""
+
 from typing import Any
 
 import click
 
-from hnn_cli.cli import options, streamed
+from hnn_cli.cli import options, progress
 from hnn_cli.cli.main import report_error
 from hnn_cli.errors import public_name
 from hnn_cli.options.config import load_config
@@ -18,43 +20,23 @@ Examples:
 @click.argument("reference")
 @click.argument("restored", nargs=-1, required=True)
 @options.flags_of("evaluate")
-@click.pass_context
-def command(
-    context: click.Context,
-    reference: str,
-    restored: tuple[str, ...],
-    metrics_file: str | None,
-    by: str | None,
-    config: str | None,
-    overwrite: bool,
-    as_json: bool,
-    quiet: bool,
-    **flags: Any,
-) -> None:
+def command(reference: str, restored: tuple[str, ...], **flags: Any) -> None:
     """Score restored cubes against a reference.
 
     Prints PSNR, SSIM, ERGAS and SAM, one row a file. A file that cannot be scored is reported, and the
     others go on. A series is one argument: a folder, a CSV list or a quoted glob.
     """
     from hnn_cli.commands.evaluation import evaluate
+    from hnn_cli.commands.memory import limited
     from hnn_cli.commands.report import json_text
 
-    settings = load_config(config, flags, "evaluate")
-    with streamed.running(settings, quiet):
-        result = evaluate(
-            reference,
-            restored,
-            settings.scene,
-            data_range=settings.data_range,
-            convention=settings.convention,
-            by=by,
-            metrics_file=metrics_file,
-            overwrite=overwrite,
-        )
-    if as_json:
-        scores = result.table.to_dict() if result.table else {"results": [], "notes": []}
-        errors = [{"file": name, "error": str(error)} for name, error in result.errors]
-        click.echo(json_text({"reference": public_name(reference), **scores, "errors": errors}))
-    elif result.table:
-        click.echo(result.table.to_text(), nl=False)
-    context.exit(max((report_error(error) for _, error in result.errors), default=0))
+    settings = load_config(flags["config"], flags, "evaluate")
+    with limited(settings), progress.shown(flags["quiet"]):
+        table, errors = evaluate(reference, restored, settings, flags["metrics_file"])
+    if flags["as_json"]:
+        scores = table.to_dict() if table else {"results": [], "notes": []}
+        failed = [{"file": name, "error": str(error)} for name, error in errors]
+        click.echo(json_text({"reference": public_name(reference), **scores, "errors": failed}))
+    elif table:
+        click.echo(table.to_text(), nl=False)
+    click.get_current_context().exit(max((report_error(error) for _, error in errors), default=0))

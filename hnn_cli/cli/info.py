@@ -1,8 +1,10 @@
+"""The command `hnn info`."""
+
 from typing import Any
 
 import click
 
-from hnn_cli.cli import options, progress, streamed
+from hnn_cli.cli import options, progress
 from hnn_cli.cli.main import report_error
 from hnn_cli.errors import blamed_on, public_name
 from hnn_cli.options.config import load_config
@@ -19,28 +21,20 @@ Examples:
 @click.argument("inputs", metavar="IN...", nargs=-1, required=True)
 @click.option("--series", is_flag=True, help="Read the inputs together as one series, as decloud does.")
 @options.flags_of("info")
-@click.pass_context
-def command(
-    context: click.Context,
-    inputs: tuple[str, ...],
-    series: bool,
-    config: str | None,
-    as_json: bool,
-    quiet: bool,
-    **flags: Any,
-) -> None:
+def command(inputs: tuple[str, ...], series: bool, as_json: bool, **flags: Any) -> None:
     """Say how each input is understood.
 
     Prints its axes, size, type, missing share, dates and CRS. A folder, a CSV list or a quoted glob is one
     series. An input that cannot be read is reported, and the others go on.
     """
     from hnn_cli.commands.description import as_record, as_tables, describe
+    from hnn_cli.commands.memory import limited
     from hnn_cli.commands.report import json_text
 
-    settings = load_config(config, flags, "info")
+    settings = load_config(flags["config"], flags, "info")
     groups = [inputs] if series else [(name,) for name in inputs]
     found, errors = [], []
-    with streamed.running(settings, quiet):
+    with limited(settings), progress.shown(flags["quiet"]):
         for group in groups:
             name = public_name(group[0]) + f" and {len(group) - 1} more" * (len(group) > 1)
             try:
@@ -58,4 +52,4 @@ def command(
     for each in found:
         for warning in each.warnings:
             progress.say(f"Warning: {each.name}: {warning}")
-    context.exit(max((report_error(error) for _, error in errors), default=0))
+    click.get_current_context().exit(max((report_error(error) for _, error in errors), default=0))

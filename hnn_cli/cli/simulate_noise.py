@@ -1,8 +1,10 @@
+"""The command `hnn simulate-noise`."""
+
 from typing import Any
 
 import click
 
-from hnn_cli.cli import options, progress, streamed
+from hnn_cli.cli import options, progress
 from hnn_cli.options.config import load_config
 
 _EXAMPLES = """\b
@@ -21,30 +23,21 @@ Examples:
 @click.command("simulate-noise", epilog=_EXAMPLES)
 @click.argument("source", metavar="IN")
 @options.flags_of("simulate-noise")
-def command(
-    source: str,
-    config: str | None,
-    output: str | None,
-    overwrite: bool,
-    as_json: bool,
-    quiet: bool,
-    **flags: Any,
-) -> None:
+def command(source: str, quiet: bool, **flags: Any) -> None:
     """Write a noisy copy of a cube.
 
     The copy is float32 in the input's units. With the same seed it is the cube that `hnn denoise --case`
     restores.
     """
-    from dataclasses import asdict
-
+    from hnn_cli.commands.evaluation import simulate_noise
+    from hnn_cli.commands.memory import limited
     from hnn_cli.commands.report import json_text
-    from hnn_cli.commands.simulation import simulate_noise
 
-    settings = load_config(config, flags, "simulate-noise")
-    with streamed.running(settings, quiet):
-        run = simulate_noise(source, output, settings, overwrite)
-    if as_json:
-        click.echo(json_text(asdict(run)))
+    settings = load_config(flags["config"], flags, "simulate-noise")
+    with limited(settings), progress.shown(quiet):
+        record = simulate_noise(source, flags["output"], settings)
+    if flags["as_json"]:
+        click.echo(json_text(record))
     if not quiet:
-        for note in *run.notes, f"Wrote {run.output}":
+        for note in *record["notes"], f"Wrote {record['output']}":
             progress.say(note)

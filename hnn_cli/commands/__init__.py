@@ -1,1 +1,1 @@
-"""Each command from files to files. `run` opens the input, calls the engine, and writes the `products`."""
+"""Carries out each command, from files to files. `run` opens an input, restores it and writes `products`."""

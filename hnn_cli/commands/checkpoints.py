@@ -1,119 +1,135 @@
-"""The work folder: finished tiles wait there to be joined, and survive a run that is killed."""
+"""What `--resume` builds on: the work folder of finished tiles, and the tags of finished outputs."""
 
 import json
 import os
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from hnn_cli.commands.request import Request
+from hnn_cli import formats
 from hnn_cli.cube import Window
 from hnn_cli.cube.windows import Tiling
-from hnn_cli.engine.check import Check
-from hnn_cli.engine.engine import Plan, TileStore
+from hnn_cli.engine.pipeline import Plan, TileStore
 from hnn_cli.engine.tiles import TileOutcome, TileResult
+from hnn_cli.engine.uncertainty import Check
 from hnn_cli.errors import HnnError, InputError
 from hnn_cli.messages import note
+from hnn_cli.options.config import Settings
 from hnn_cli.solvers.noise_model import Findings
 from hnn_cli.version import __version__
 
-SUFFIX = ".hnn-work"
+_SUFFIX = ".hnn-work"
 _CHECK = "check_"
 _LOCK = "lock"
 _LONGEST_STEM = 100
+_SAMPLE_BYTES = 1 << 16
+_TAGS = ("hnn_version", "hnn_inputs")
 
 
 def work_folder(output: Path, first_input: Path | None) -> Path:
-    """`first_input` is given where the output is a folder, which several series may share.
+    """Returns where the tiles of an output wait.
 
-    The tiles lie in that folder, whose parent may be read-only. While it does not exist they lie beside it,
-    so that it appears only once it is whole.
+    `first_input` is given where the output is a folder, which several series may share. The tiles lie in that
+    folder, whose parent may be read-only. While it does not exist they lie beside it, so that it appears only
+    once it is whole.
     """
     if first_input is None:
-        return output.with_name(output.name + SUFFIX)
-    name = f".{first_input.stem[:_LONGEST_STEM]}{SUFFIX}"
+        return output.with_name(output.name + _SUFFIX)
+    name = f".{first_input.stem[:_LONGEST_STEM]}{_SUFFIX}"
     beside = output.parent / (output.name + name)
     return output / name if output.is_dir() and not beside.is_dir() else beside
 
 
-class Checkpoints(TileStore):
-    """Within this context the folder is the run's alone. Then it is removed, unless it can be resumed."""
+class _Stamp(NamedTuple):
+    inode: int
+    size: int
+    changed: int
 
-    def __init__(self, folder: Path, request: Request, tiling: Tiling) -> None:
-        self.folder, self._request, goal = folder, request, request.goal
+
+class Checkpoints(TileStore):
+    """Keeps finished tiles in a work folder, where they survive a run that is killed.
+
+    Within this context the folder is the run's alone. Then it is removed, unless it can be resumed.
+    """
+
+    def __init__(self, folder: Path, settings: Settings, tiling: Tiling) -> None:
+        self.folder, self._settings = folder, settings
         self._manifest, self._tiles = folder / "run.json", tiling.tiles
-        layers = {"check": goal.check, "uncertainty": goal.uncertainty, "filled_mask": goal.origins}
-        self._facts = {"settings": {"version": __version__, **request.settings(tiling.size), **layers}}
-        self._resumes = self._begun = self._locked = False
+        layers = {
+            "check": settings.check,
+            "uncertainty": settings.with_uncertainty,
+            "filled_mask": settings.with_origins,
+        }
+        self._facts = {"settings": {"version": __version__, **settings.record(tiling.size), **layers}}
+        self._resumes = self._begun = False
+        self._lock_stamp: _Stamp | None = None
         self._held = ExitStack()
-        self._stamps: dict[Path, tuple[int, ...] | None] = {}
-        """Of each file that the run counts on, as it was written or resumed."""
+        self._stamps: dict[Path, _Stamp | None] = {}
+        """The stamp of each file that the run counts on, as it was written or resumed."""
 
     def __enter__(self) -> "Checkpoints":
         """Refuses at once to mix in, or to throw away, the tiles of another run."""
-        with self._held:
+        with ExitStack() as on_refusal:
+            on_refusal.callback(self._held.close)
             if self.folder.is_dir():
                 self._lock()
-            self._resumes = self._request.resume and self.has_tiles
+            self._resumes = self._settings.resume and self._has_tiles
             if self._resumes:
                 self._require_same(self._facts)
-            elif self.has_tiles and not self._request.overwrite:
+            elif self._has_tiles and not self._settings.overwrite:
                 raise InputError(
                     f"{self.folder} holds the tiles of an unfinished run: add --resume to go on, "
                     "or --overwrite to start again"
                 )
-            held = self._held.pop_all()
-        self._held = held
-        if self._request.resume and not self._resumes:
+            on_refusal.pop_all()
+        if self._settings.resume and not self._resumes:
             note("There are no finished tiles to resume from, so the run starts at the beginning.")
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         with self._held:
-            if not self._locked:
+            if not self._lock_stamp:
                 return
-            if error is None or not self.has_tiles:
+            if error is None or not self._has_tiles:
                 # The folder may have been removed, and made again by another run.
-                if self._is_intact(self.folder / _LOCK):
+                if (now := _stamp(self.folder / _LOCK)) and now.inode == self._lock_stamp.inode:
                     shutil.rmtree(self.folder, ignore_errors=True)
+                    self._held.close()
+                    with suppress(OSError):  # Windows frees the lock's file only now.
+                        self.folder.rmdir()
             elif self._begun and not isinstance(error, InputError):
                 note(f"Finished tiles are kept in {self.folder}; --resume goes on from them.")
 
     def _lock(self) -> None:
-        """The system frees the lock when its process dies. Where it has none, the stamps still guard."""
+        """Locks the folder until the run ends or dies. Where a disk has no locks, the stamps guard."""
+        from filelock import FileLock, Timeout
+
         with self._disk_errors():
             self.folder.mkdir(parents=True, exist_ok=True)
-            file = self._held.enter_context((self.folder / _LOCK).open("ab"))
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"another run is at work in {self.folder}: wait for it, or choose another -o"
-                ) from None
-        self._count_on(self.folder / _LOCK)
-        self._locked = True
-
-    def _count_on(self, path: Path) -> None:
-        self._stamps[path] = _stamp(path)
-
-    def _is_intact(self, path: Path) -> bool:
-        return self._stamps[path] is not None and _stamp(path) == self._stamps[path]
+        try:
+            self._held.enter_context(FileLock(self.folder / _LOCK, timeout=0))
+        except Timeout:
+            raise InputError(
+                f"another run is at work in {self.folder}: wait for it, or choose another -o"
+            ) from None
+        except (OSError, NotImplementedError):
+            with self._disk_errors():
+                (self.folder / _LOCK).touch()
+        self._lock_stamp = _stamp(self.folder / _LOCK)
 
     def _require_intact(self, path: Path) -> None:
-        if not self._is_intact(path):
+        if self._stamps[path] is None or _stamp(path) != self._stamps[path]:
             raise HnnError(f"{path} was removed or replaced during the run: repeat the command with --resume")
 
     @property
-    def has_tiles(self) -> bool:
+    def _has_tiles(self) -> bool:
         return any(self.folder.glob("*.npz"))
 
     def _require_same(self, facts: Mapping[str, Any]) -> None:
@@ -135,15 +151,16 @@ class Checkpoints(TileStore):
                 )
 
     def begin(self, plan: Plan) -> dict[Window, TileOutcome]:
+        """Returns the tiles that an earlier run has finished, or else empties the folder."""
         model, self._begun = plan.job.model, True
         inputs = {
-            "shape": plan.feed.scene.info.shape,
+            "shape": plan.scene.info.shape,
             "dates": None if model.days is None else model.days.tolist(),
             "bad bands": model.bad_bands,
             "values or masks": plan.checksum,
         }
         facts = self._facts | {"inputs": inputs}
-        if not self._locked:
+        if not self._lock_stamp:
             self._lock()
         if not self._resumes:
             with self._disk_errors():
@@ -153,12 +170,13 @@ class Checkpoints(TileStore):
                 file.write(json.dumps(facts, indent=2).encode())
             return {}
         self._require_same(facts)
-        self._count_on(self._manifest)
+        self._stamps[self._manifest] = _stamp(self._manifest)
         finished = {tile: outcome for tile in self._tiles if (outcome := self._outcome(tile))}
         note(f"Resuming: {len(finished)} of {len(self._tiles)} tiles are already done.")
         return finished
 
     def save(self, tile: Window, result: TileResult) -> None:
+        """Writes a finished tile to the folder."""
         self._require_intact(self._manifest)
         for name, layer in result.layers.items():
             with self._writing(self._path(tile, f"{name}.npy")) as file:
@@ -172,13 +190,13 @@ class Checkpoints(TileStore):
             np.savez(file, layers=np.array(list(result.layers), str), **known)
 
     def _outcome(self, tile: Window) -> TileOutcome | None:
-        """None unless the tile is finished and its files are whole."""
+        """Returns the outcome of a tile, or None unless it is finished and its files are whole."""
         try:
             with np.load(self._path(tile, "outcome.npz")) as file:
                 facts = {key: value if value.ndim else value.item() for key, value in file.items()}
             for name in facts.pop("layers"):
                 np.load(path := self._path(tile, f"{name}.npy"), mmap_mode="r")
-                self._count_on(path)
+                self._stamps[path] = _stamp(path)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
         check = {key.removeprefix(_CHECK): facts.pop(key) for key in list(facts) if key.startswith(_CHECK)}
@@ -187,6 +205,7 @@ class Checkpoints(TileStore):
         return TileOutcome(**facts, check=Check(**check) if check else None)
 
     def read(self, name: str, tile: Window, part: Window) -> np.ndarray | None:
+        """Returns a part of a tile's layer, or None if the tile has no such layer."""
         path = self._path(tile, f"{name}.npy")
         if path not in self._stamps:
             return None
@@ -198,7 +217,7 @@ class Checkpoints(TileStore):
 
     @contextmanager
     def _writing(self, path: Path) -> Iterator[BinaryIO]:
-        """The file gets its name only once it is whole and on the disk."""
+        """Opens a file that gets its name only once it is whole and on the disk."""
         draft = path.with_suffix(".part")
         with self._disk_errors():
             with draft.open("wb") as file:
@@ -206,7 +225,7 @@ class Checkpoints(TileStore):
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
-        self._count_on(path)
+        self._stamps[path] = _stamp(path)
 
     @contextmanager
     def _disk_errors(self) -> Iterator[None]:
@@ -218,9 +237,53 @@ class Checkpoints(TileStore):
             ) from error
 
 
-def _stamp(path: Path) -> tuple[int, ...] | None:
+def _stamp(path: Path) -> _Stamp | None:
     try:
         status = path.stat()
     except OSError:
         return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
+    return _Stamp(status.st_ino, status.st_size, status.st_mtime_ns)
+
+
+def fingerprint(inputs: Iterable[Path]) -> str:
+    """Returns a checksum of each file's size, start, middle and end. It is quick, and alike for copies."""
+    checksum = 0
+    for path in inputs:
+        if not os.path.isfile(path):  # noqa: PTH113 (a store or a URL, whose name may be overlong)
+            checksum = zlib.crc32(ascii(path.name).encode(), checksum)
+            continue
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            for start in 0, size // 2, max(0, size - _SAMPLE_BYTES):
+                file.seek(start)
+                checksum = zlib.crc32(size.to_bytes(8) + file.read(_SAMPLE_BYTES), checksum)
+    return f"{checksum:08x}"
+
+
+def are_finished(outputs: Iterable[Path], inputs: Iterable[Path], tags: Mapping[str, str]) -> bool:
+    """Says whether all outputs exist, are no older than any input, and carry this run's `tags`."""
+    outputs = list(outputs)
+    if not all(path.exists() for path in outputs):
+        return False
+    changed = max((path.stat().st_mtime_ns for path in inputs if os.path.exists(path)), default=0)  # noqa: PTH110
+    if any(path.stat().st_mtime_ns < changed for path in outputs):
+        return False
+    found = [stored for path in outputs if (stored := _stored_tags(path)) is not None]
+    return bool(found) and all(_deciding_tags(stored) == _deciding_tags(tags) for stored in found)
+
+
+def _stored_tags(path: Path) -> Mapping[str, str] | None:
+    """Returns a cube's tags, or None for another file, such as a preview."""
+    try:
+        return formats.open_cube(path).info.tags if formats.is_cube_file(path) else None
+    except InputError:
+        return {}
+
+
+def _deciding_tags(tags: Mapping[str, str]) -> list[object]:
+    """Returns the tags without the tile size, which follows the free memory."""
+    try:
+        settings = json.loads(tags.get("hnn_settings", "{}")) | {"tile_size": None}
+    except (ValueError, TypeError):
+        return []
+    return [json.dumps(settings, sort_keys=True), *map(tags.get, _TAGS)]

@@ -1,4 +1,4 @@
-"""Runs the engine's steps on Dask. Scheduling, and redoing the work of a lost worker, are Dask's own."""
+"""Runs the engine's work on Dask. Scheduling, and redoing the work of a lost worker, are Dask's own."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -6,11 +6,12 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from hnn_cli.cube import Window
-from hnn_cli.engine.engine import Plan, Runner, Work, solve_tile
-from hnn_cli.engine.tiles import TileResult
+from hnn_cli.engine.pipeline import Plan, Runner, Work
+from hnn_cli.engine.tiles import TileResult, solve_tile
 from hnn_cli.errors import HnnError, InputError
-from hnn_cli.masking.feed import Feed
+from hnn_cli.masking.scene import Scene
 from hnn_cli.messages import advance, note
+from hnn_cli.options.config import Settings
 
 _CONNECT_SECONDS = 10
 _LOOPBACK = "127.0.0.1"
@@ -22,37 +23,47 @@ _ALLOCATOR = {
 
 
 class ClusterRunner(Runner):
-    apart = True
+    """Sends each window and tile to a Dask worker."""
+
+    is_distributed = True
 
     def __init__(self, client: Any) -> None:
         super().__init__()
         self._client = client
 
     def map(
-        self, stage: str, step: Work, feed: Feed, windows: Sequence[Window], *arguments: Any, margin: int = 0
+        self,
+        stage: str,
+        work: Work,
+        scene: Scene,
+        windows: Sequence[Window],
+        *arguments: Any,
+        margin: int = 0,
     ) -> Iterator[Any]:
-        for done, future in enumerate(self._submit(step, feed, windows, arguments)):
+        """Yields what `work` gives for each window, in their order."""
+        for done, future in enumerate(self._submit(work, scene, windows, arguments)):
             advance(stage, done / len(windows))
             yield _answer(future)[1]
 
     def solve(self, plan: Plan, waiting: list[Window], total: int) -> Iterator[tuple[Window, TileResult]]:
+        """Yields each waiting tile with its result, as soon as a worker has it."""
         from distributed import as_completed
 
         if total == 1:
             note("The scene fits in one tile, so one worker gets it; --tile-size spreads it.")
-        finished = as_completed(self._submit(solve_tile, plan.feed, waiting, (plan.job,)), self._client.loop)
+        finished = as_completed(self._submit(solve_tile, plan.scene, waiting, (plan.job,)), self._client.loop)
         for done in range(total - len(waiting), total):
             advance(f"{done} of {total} tiles done", done / total)
             yield _answer(next(finished))
 
-    def _submit(self, step: Work, feed: Feed, windows: Sequence[Window], arguments: Any) -> Any:
+    def _submit(self, work: Work, scene: Scene, windows: Sequence[Window], arguments: Any) -> Any:
         # A task, unlike scattered data, is sent once and still comes back after a worker's death.
-        shared = self._client.submit(lambda: lambda window: step(feed, window, *arguments), pure=False)
-        return self._client.map(_call, windows, work=shared, pure=False)
+        shared = self._client.submit(lambda: lambda window: work(scene, window, *arguments), pure=False)
+        return self._client.map(_call, windows, bound=shared, pure=False)
 
 
-def _call(window: Window, work: Callable[[Window], Any]) -> tuple[Window, Any]:
-    return window, work(window)
+def _call(window: Window, bound: Callable[[Window], Any]) -> tuple[Window, Any]:
+    return window, bound(window)
 
 
 def _answer(future: Any) -> tuple[Window, Any]:
@@ -67,11 +78,9 @@ def _answer(future: Any) -> tuple[Window, Any]:
 
 
 @contextmanager
-def open_runner(scheduler: str | None, workers: int | None) -> Iterator[Runner]:
-    """Joins the scheduler at an address, or else starts that many worker processes, or else none."""
-    if not (scheduler or workers):
-        yield Runner()
-        return
+def open_runner(settings: Settings) -> Iterator[Runner]:
+    """Joins the settings' scheduler, or else starts their number of local workers."""
+    scheduler = settings.scheduler
     try:
         import dask
         from distributed import Client, LocalCluster
@@ -88,7 +97,7 @@ def open_runner(scheduler: str | None, workers: int | None) -> Iterator[Runner]:
             stack.enter_context(dask.config.set({"logging.distributed": "critical", **_ALLOCATOR}))
             address = stack.enter_context(
                 LocalCluster(
-                    n_workers=workers,
+                    n_workers=settings.workers,
                     threads_per_worker=1,
                     memory_limit=0,
                     host=_LOOPBACK,

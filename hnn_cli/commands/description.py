@@ -1,8 +1,10 @@
-"""How an input was understood: its headers, and its entries counted window by window."""
+"""Carries out `hnn info`: reports an input's headers, and counts its entries window by window."""
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -11,35 +13,36 @@ from hnn_cli.commands.report import Column, Table
 from hnn_cli.commands.report.scores import date_cell
 from hnn_cli.cube import CubeInfo
 from hnn_cli.cube.windows import windows
-from hnn_cli.engine import screening
-from hnn_cli.engine.survey import count_suspects
+from hnn_cli.engine.series import TOO_FEW_DATES, calibrate_screen, read_lattice, read_screened
 from hnn_cli.errors import InputError
 from hnn_cli.inputs import open_input
 from hnn_cli.masking.diagnose import Diagnosis
-from hnn_cli.masking.feed import Feed
 from hnn_cli.masking.scene import Scene
-from hnn_cli.messages import advance
-from hnn_cli.options.config import Config
+from hnn_cli.messages import Text, advance
+from hnn_cli.options.config import Settings
 
 
 @dataclass(frozen=True)
 class Counts:
-    """Entries. Each is observed, to fill or outside; the missing ones are among the last two."""
+    """Counts entries. Each is observed, to fill or outside, and the missing ones are among the last two."""
 
     missing: int
     observed: int
     to_fill: int
     outside: int
     screened: int | None = None
-    """Among the observed ones, if the screen was asked for."""
+    """Those among the observed ones that look like cloud, if screening was asked for."""
 
     @property
     def entries(self) -> int:
+        """Returns the number of all entries."""
         return self.observed + self.to_fill + self.outside
 
 
 @dataclass(frozen=True)
 class Description:
+    """Holds what `hnn info` says of one input."""
+
     name: str
     info: CubeInfo
     total: Counts
@@ -48,54 +51,45 @@ class Description:
     warnings: tuple[str, ...]
 
 
-def describe(
-    name: str,
-    inputs: Sequence[str],
-    config: Config,
-    series: bool,
-) -> Description:
-    """Whatever has several dates is read as decloud would read it, with the masks that it brings along."""
+def describe(name: str, inputs: Sequence[str], settings: Settings, series: bool) -> Description:
+    """Describes an input. One with several dates is read as decloud would read it, with its own masks."""
     doubts = []
     try:
-        scene = open_input(inputs, config.scene, series=True).scene
+        scene = open_input(inputs, settings.scene, series=True).scene
     except InputError as error:
         # Unclear masks stop decloud, but they are what a user comes to info to learn about.
-        scene = open_input(inputs, config.scene, series=False).scene
+        scene = open_input(inputs, settings.scene, series=False).scene
         doubts = [f"Its masks are not counted. {error}"] * (series or len(scene.info.dates) > 1)
     else:
         if not series and len(scene.info.dates) == 1:
-            scene = open_input(inputs, config.scene, series=False).scene
-    found = _survey(name, scene, config)
-    return replace(found, warnings=(*doubts, *found.warnings))
+            scene = open_input(inputs, settings.scene, series=False).scene
+    counts, warnings = _count(name, scene, settings)
+    by_date, total = tuple(Counts(*column) for column in counts.T.tolist()), Counts(*counts.sum(1).tolist())
+    notes = tuple(map(str, scene.notes))
+    return Description(name, scene.info, total, by_date, notes, tuple(map(str, (*doubts, *warnings))))
 
 
-def _survey(name: str, scene: Scene, config: Config) -> Description:
-    info, diagnosis, feed = scene.info, Diagnosis(scene), Feed(scene, offsets=scene.offsets)
+def _count(name: str, scene: Scene, settings: Settings) -> tuple[np.ndarray, list[Text]]:
+    """Returns the fields of `Counts` as a (fields, dates) array, and the warnings about the scene."""
+    info, diagnoses = scene.info, []
     parts, counts = windows(info.shape), np.zeros((5, len(info.dates)), int)
-    lattice = (screening.on_lattice(feed, window) for window in parts)
-    calibration = screening.calibrate(feed, lattice) if config.screen else None
+    lattice = (read_lattice(scene, window) for window in parts)
+    calibration = calibrate_screen(scene, lattice) if settings.screen else None
     for window in parts:
         advance(name, window.top / info.rows)
         if calibration:
-            patch, _, suspect = screening.read_screened(feed, window, calibration, config.solver.threads)
-            counts[4] += count_suspects(patch, suspect).sum(0)
+            patch, _, suspect = read_screened(scene, window, calibration, settings.solver.threads)
+            counts[4] += _count_by_date(patch.observed & suspect)
         else:
             patch = scene.read(window)
-        diagnosis.add(window, patch)
+        diagnoses.append(Diagnosis.of(scene, window, patch))
         to_fill = ~(patch.observed | patch.outside)
         counts[:3] += [_count_by_date(mask) for mask in (patch.missing, patch.observed, to_fill)]
     counts[3] = info.rows * info.cols * len(info.bands) - counts[1] - counts[2]
-    counts = counts if calibration else counts[:4]
-    by_date, total = tuple(Counts(*column) for column in counts.T.tolist()), Counts(*counts.sum(1).tolist())
-    unjudged = [screening.TOO_FEW_DATES] if config.screen and not calibration else []
-    return Description(
-        name,
-        info,
-        total,
-        by_date,
-        tuple(map(str, scene.notes)),
-        tuple(map(str, (*diagnosis.warnings(), *unjudged))),
-    )
+    warnings = list(reduce(add, diagnoses).warnings(scene))
+    if settings.screen and not calibration:
+        warnings.append(TOO_FEW_DATES)
+    return counts if calibration else counts[:4], warnings
 
 
 def _count_by_date(mask: np.ndarray) -> np.ndarray:
@@ -103,7 +97,7 @@ def _count_by_date(mask: np.ndarray) -> np.ndarray:
 
 
 def as_record(description: Description) -> dict[str, Any]:
-    """The fields of `hnn info --json`."""
+    """Returns the fields of `hnn info --json`."""
     info = description.info
     nodata = info.nodata if info.nodata is None or np.isfinite(info.nodata) else str(info.nodata)
     return {
@@ -134,7 +128,7 @@ def as_record(description: Description) -> dict[str, Any]:
 
 
 def as_tables(description: Description) -> list[Table]:
-    """What `hnn info` prints: the facts, and for a series the shares of each date."""
+    """Returns the tables of `hnn info`: the facts, and for a series the shares of each date."""
     facts = [{"fact": fact, "value": value} for fact, value in _facts(description) if value]
     tables = [
         Table([Column("fact", "File"), Column("value", description.name)], facts, notes=description.notes)
@@ -184,13 +178,13 @@ def _band_facts(info: CubeInfo) -> Iterator[tuple[str, str]]:
 
 
 def _abridged(items: list[str]) -> str:
-    """A list for one line: if it is long, only its ends."""
+    """Joins items into one line, or gives only the ends of a long list."""
     whole = ", ".join(items)
     return whole if len(whole) <= 72 or len(items) <= 2 else f"{items[0]} ... {items[-1]} ({len(items)})"
 
 
 def _crs_code(wkt: str | None) -> str | None:
-    """The CRS as EPSG:N if it is exactly such a one, and otherwise as WKT."""
+    """Returns the CRS as EPSG:N if it is exactly such a one, and otherwise as WKT."""
     if not wkt:
         return None
     from rasterio.crs import CRS

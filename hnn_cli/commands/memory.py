@@ -10,8 +10,6 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from hnn_cli.commands.report.preview import preview_bytes
-from hnn_cli.commands.request import Request
-from hnn_cli.cube import CubeInfo
 from hnn_cli.cube.windows import (
     PROGRAM_BYTES,
     SMALLEST_TILE,
@@ -20,18 +18,18 @@ from hnn_cli.cube.windows import (
     memory_limit,
     sized_tiling,
 )
-from hnn_cli.engine.engine import tile_bytes
-from hnn_cli.engine.goal import Goal
+from hnn_cli.engine.pipeline import tile_bytes
+from hnn_cli.engine.target import Target
 from hnn_cli.errors import InputError
-from hnn_cli.options.config import Config
+from hnn_cli.masking.scene import Scene
+from hnn_cli.options.config import Settings
 
-DEFAULT_SHARE = 0.5
-
+_DEFAULT_SHARE = 0.5
 _TORCH_BYTES = 300 * 10**6
 
 
 def parse_size(text: str) -> int:
-    """Bytes, from a size such as 800MB, 1.5 GB or 2GiB."""
+    """Returns the bytes of a size such as 800MB, 1.5 GB or 2GiB."""
     match = re.fullmatch(r"(\d{1,15}(?:\.\d*)?|\.\d+)\s*(?:([kmgt])(i?))?b?", text.strip().lower())
     if match is None:
         raise InputError(f"--max-memory cannot be {text!r}: give a size such as 800MB or 4GB")
@@ -40,7 +38,7 @@ def parse_size(text: str) -> int:
 
 
 def total_memory(root: Path = Path("/")) -> int:
-    """The machine's memory, or the limit of the container or batch job if that is lower."""
+    """Returns the machine's memory, or the limit of the container or batch job if that is lower."""
     if hasattr(os, "sysconf"):
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     else:
@@ -51,7 +49,7 @@ def total_memory(root: Path = Path("/")) -> int:
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
-    """Those of this process's control group and of every group above it, in either version."""
+    """Yields the limits of this process's control group and of those above it, in either version."""
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -67,40 +65,40 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
                 yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
 
 
-def allowed_bytes(request: Request) -> int:
-    """For each process. Local workers split the default between them."""
-    given = request.config.max_memory
-    return parse_size(given) if given else int(total_memory() * DEFAULT_SHARE / (request.workers or 1))
+def allowed_bytes(settings: Settings) -> int:
+    """Returns the memory that each process may take. Local workers split the default between them."""
+    given = settings.max_memory
+    return parse_size(given) if given else int(total_memory() * _DEFAULT_SHARE / (settings.workers or 1))
 
 
 @contextmanager
-def limited(config: Config) -> Iterator[None]:
+def limited(settings: Settings) -> Iterator[None]:
     """Applies the limits on threads and memory to a command that only streams through files."""
-    limit = parse_size(config.max_memory) if config.max_memory else None
-    with threadpool_limits(config.solver.threads), memory_limit(limit):
+    limit = parse_size(settings.max_memory) if settings.max_memory else None
+    with threadpool_limits(settings.solver.threads), memory_limit(limit):
         yield
 
 
-def plan_tiling(request: Request, goal: Goal, info: CubeInfo) -> Tiling:
-    """The largest tiles that one process can restore within the limit, unless their size is given."""
-    given, limit = request.config.max_memory, allowed_bytes(request)
-    smallest = sized_tiling(info.rows, info.cols, request.tile_size or SMALLEST_TILE)
+def plan_tiling(scene: Scene, settings: Settings, target: Target | None, with_preview: bool) -> Tiling:
+    """Returns the largest tiles that one process can restore within the limit, or those of a given size."""
+    info, given, limit = scene.info, settings.max_memory, allowed_bytes(settings)
+    smallest = sized_tiling(info.rows, info.cols, settings.tile_size or SMALLEST_TILE)
     side = smallest.size
-    program = PROGRAM_BYTES + _TORCH_BYTES * (goal.settings.device != "cpu")
-    program += preview_bytes(info) if request.extras.preview else 0
+    program = PROGRAM_BYTES + _TORCH_BYTES * (settings.solver.device != "cpu")
+    program += preview_bytes(info) if with_preview else 0
 
     def need(rows: int, cols: int) -> int:
-        return program + tile_bytes(goal, info, rows, cols)
+        return program + tile_bytes(scene, settings, target, rows, cols)
 
     least = need(min(side, info.rows), min(side, info.cols))
     if least > limit:
         allowed = f"--max-memory is {given}" if given else f"the default limit here is {limit // 10**6}MB"
-        other = "lower --tile-size" if request.tile_size else "restore fewer bands or dates"
-        other += ", or leave out --preview" * bool(request.extras.preview)
+        other = "lower --tile-size" if settings.tile_size else "restore fewer bands or dates"
+        other += ", or leave out --preview" * with_preview
         raise InputError(
             f"{allowed}, but tiles of {side} pixels with {math.prod(info.shape[2:])} bands × dates need "
             f"{math.ceil(least / 10**6)}MB: raise --max-memory, or {other}"
         )
-    if request.tile_size:
+    if settings.tile_size:
         return smallest
     return largest_tiling(info.rows, info.cols, lambda rows, cols: need(rows, cols) <= limit)

@@ -1,138 +1,179 @@
-"""The files of a run: each is checked before any long work, and written window by window."""
+"""The files that a run writes: each is checked before any long work, and written window by window."""
 
 import json
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hnn_cli.commands.outputs import Destination, output_path
 from hnn_cli.commands.report.curves import CurvePreview
 from hnn_cli.commands.report.preview import Preview
-from hnn_cli.commands.request import Request
 from hnn_cli.cube import Block, CubeInfo
 from hnn_cli.cube.windows import exact_floats
-from hnn_cli.engine.account import Account
 from hnn_cli.engine.assembly import Piece
+from hnn_cli.engine.pipeline import Result
 from hnn_cli.engine.target import Target
+from hnn_cli.engine.tiles import DISTANCE, ORIGINS
 from hnn_cli.errors import InputError
 from hnn_cli.formats import Outputs
+from hnn_cli.formats.table import is_store
 from hnn_cli.inputs import Input
+from hnn_cli.messages import advance
+from hnn_cli.options.config import Settings
 from hnn_cli.version import __version__
+
+EXTRAS = (
+    "filled_mask", "uncertainty", "distance", "residual", "save_degraded", "save_mask", "preview",
+    "noise_covariance",
+)  # fmt: skip
+"""The options that name a file to write besides the output."""
+SUFFIXES = {"preview": ".png", "noise_covariance": ".csv"}
+"""The one format of each extra that is not a cube."""
 
 
 @dataclass(frozen=True)
-class _Cube:
-    path: Path
+class OutputPaths:
+    """Says where a run writes."""
+
+    output: str | None
+    """As typed, since a closing slash makes it a folder."""
+    extras: Mapping[str, Path]
+    """By the names in `EXTRAS`."""
+
+    def check(self, settings: Settings) -> None:
+        """Refuses an extra that these settings would not produce."""
+        for name in "save_degraded", "save_mask":
+            if name in self.extras and not settings.simulates:
+                needed = settings.traits.simulation_flag
+                raise InputError(f"{flag_of(name)} writes what a simulation built: add {needed}")
+        if settings.preview_bands and "preview" not in self.extras:
+            example = "FILE" + SUFFIXES["preview"]
+            raise InputError(f"--preview-bands chooses the bands of a preview: add --preview {example}")
+        if "noise_covariance" in self.extras and not settings.solver.traits.models_noise:
+            raise InputError("only hnn-plus measures the noise: drop --noise-covariance, or --method")
+
+    def named_after(self, opened: Input, in_batch: bool) -> "OutputPaths":
+        """Where an extra is given a folder, names its file after the input, as in cube.residual.tif."""
+
+        def named(name: str, path: Path) -> Path:
+            holds_files = path.is_dir() and not is_store(path) and (name in SUFFIXES or not opened.root)
+            if not (in_batch or holds_files):
+                return path
+            default = opened.default_output(name.replace("_", "-"))
+            if name in SUFFIXES:
+                return path / f"{default.name if opened.root else default.stem}{SUFFIXES[name]}"
+            return path / default.name
+
+        return replace(self, extras={name: named(name, path) for name, path in self.extras.items()})
+
+
+def flag_of(extra: str) -> str:
+    """Returns the flag of one of the `EXTRAS`."""
+    return "--" + extra.replace("_", "-")
+
+
+def provenance(method: str, settings: Mapping[str, Any]) -> dict[str, str]:
+    """Returns the tags that say how an output was made."""
+    return {"hnn_version": __version__, "hnn_method": method, "hnn_settings": json.dumps(settings)}
+
+
+class _Cube(NamedTuple):
     info: CubeInfo
-    block: Callable[[Any], Block]
-    """Of a finished piece."""
-    layer: bool = True
-    """A layer tells about the imagery, so it goes without the bands that are only copied."""
+    block: Callable[[Piece], Block]
+    is_image: bool = False
+    """Only an image gets the bands that are copied from the input unchanged."""
 
 
 class Products:
+    """Writes the output of a run and its extras."""
+
     def __init__(
         self,
-        request: Request,
         opened: Input,
+        paths: OutputPaths,
+        settings: Settings,
         target: Target | None,
-        outputs: Outputs,
-        tile_size: int,
-        source: str,
+        tags: Mapping[str, str],
     ) -> None:
-        """`source` is the fingerprint of the inputs."""
-        self.tags = _provenance(request, tile_size) | {"hnn_inputs": source}
-        self.output = output_path(opened, request.output, request.goal.traits.label)
-        self._outputs = outputs
+        self.output, self._extras = output_path(opened, paths.output, settings.traits.label), paths.extras
         info = target.info if target else opened.info
-        info = replace(info, tags={**info.tags, **self.tags})
+        info = replace(info, tags={**info.tags, **tags})
+        image = _Cube(info.in_float32 if settings.float32 else info, lambda piece: piece.output, True)
+        extras = _extra_cubes(info, settings, target)
+        cubes = [
+            (self.output, image),
+            *((paths.extras[name], extras[name]) for name in extras if name in paths.extras),
+        ]
         self._cubes = [
-            _Cube(self.output, request.goal.stored(info), lambda piece: piece.output, False),
-            *_extras(request, info),
+            (Destination(opened, path, cube.info, cube.is_image, bool(target)), cube.block)
+            for path, cube in cubes
         ]
-        if target and request.extras.distance:
-            days = replace(target.distance_info, tags=info.tags)
-            self._cubes.append(_Cube(request.extras.distance, days, lambda piece: _floats(piece.distance)))
-        self._destinations = [
-            Destination(opened, cube.path, cube.info, not cube.layer, bool(target)) for cube in self._cubes
-        ]
-        for destination in self._destinations:
-            destination.claim(outputs)
-        self._covariance = request.extras.noise_covariance
-        if self._covariance:
-            _claim(outputs, self._covariance, ".csv", "--noise-covariance writes a table")
-        self._picture = request.extras.preview
         self._preview = None
-        if self._picture:
-            _claim(outputs, self._picture, ".png", "--preview writes a PNG picture")
-            bands, scene = request.preview_bands, opened.scene
+        if "preview" in paths.extras:
+            bands, scene = settings.preview_bands, opened.scene
             self._preview = (
                 CurvePreview(scene.info, scene.offsets, target, bands) if target else Preview(info, bands)
             )
 
-    @contextmanager
-    def writer(self, account: Account) -> Iterator[Callable[[Piece], None]]:
-        """Gives the function that takes each finished window, once."""
-        with ExitStack() as stack:
-            sinks = [stack.enter_context(each.writer(self._outputs)) for each in self._destinations]
+    def claim(self, outputs: Outputs) -> None:
+        """Claims every file, and refuses one that could not be written."""
+        for destination, _ in self._cubes:
+            destination.claim(outputs)
+        for name, suffix in SUFFIXES.items():
+            if path := self._extras.get(name):
+                if path.suffix.lower() != suffix:
+                    kind = "a PNG picture" if name == "preview" else "a table"
+                    raise InputError(f"{flag_of(name)} writes {kind}: end the name {path} with {suffix}")
+                outputs.claim(path)
 
-            def write(piece: Piece) -> None:
-                for cube, sink in zip(self._cubes, sinks, strict=True):
-                    sink(piece.window, cube.block(piece))
+    def write(self, outputs: Outputs, result: Result) -> np.ndarray:
+        """Writes every file, and returns how many entries of each (band, date) are left empty."""
+        left_empty = np.zeros_like(result.report.survey.observed)
+        with ExitStack() as stack:
+            writers = [(stack.enter_context(each.writer(outputs)), block) for each, block in self._cubes]
+            for done, window in enumerate(result.windows):
+                advance("Writing", done / len(result.windows))
+                piece = result.piece(window)
+                for write, block in writers:
+                    write(piece.window, block(piece))
                 if self._preview:
                     self._preview.take(piece)
-
-            yield write
-        if self._covariance:
-            covariance = account.noise_covariance
+                left_empty += piece.left_empty
+        if path := self._extras.get("noise_covariance"):
+            covariance = result.report.noise_covariance
             if covariance is None:
-                covariance = np.zeros([account.survey.observed.size] * 2)
-            np.savetxt(self._outputs.stage(self._covariance), covariance, "%.9g", ",")
-        if self._preview and self._picture:
-            self._preview.save(self._outputs.stage(self._picture))
+                covariance = np.zeros([left_empty.size] * 2)
+            np.savetxt(outputs.stage(path), covariance, "%.9g", ",")
+        if self._preview:
+            self._preview.save(outputs.stage(self._extras["preview"]))
+        return left_empty
 
 
-def _claim(outputs: Outputs, path: Path, suffix: str, reason: str) -> None:
-    """Claims a further result that has only one format."""
-    if path.suffix.lower() != suffix:
-        raise InputError(f"{reason}: end the name {path} with {suffix}")
-    outputs.claim(path)
-
-
-def _provenance(request: Request, tile_size: int) -> dict[str, str]:
-    return {
-        "hnn_version": __version__,
-        "hnn_method": request.config.solver.method,
-        "hnn_settings": json.dumps(request.settings(tile_size)),
-    }
-
-
-def _extras(request: Request, info: CubeInfo) -> Iterator[_Cube]:
-    extras = request.extras
+def _extra_cubes(info: CubeInfo, settings: Settings, target: Target | None) -> dict[str, _Cube]:
+    """Returns the table of the extras that are cubes, given the output's `info`."""
     codes = tuple(replace(band, scale=1.0, offset=0.0, unit=None) for band in info.bands)
     labels = replace(info, bands=codes, dtype=np.dtype(np.uint8), nodata=None)
     # A difference of values keeps their scale, but their offset cancels.
     unshifted = tuple(replace(band, offset=0.0) for band in info.bands)
     differences = replace(info, bands=unshifted, dtype=np.dtype(np.float32), nodata=np.nan)
-    if extras.filled_mask:
-        yield _Cube(extras.filled_mask, labels, lambda piece: _labels(piece.origins))
-    if extras.save_mask:
-        yield _Cube(
-            extras.save_mask, labels, lambda piece: _labels(~(piece.patch.observed | piece.patch.outside))
-        )
-    if extras.uncertainty:
-        yield _Cube(extras.uncertainty, differences, lambda piece: _floats(piece.uncertainty))
-    if extras.residual:
-        yield _Cube(extras.residual, differences, _residual)
-    if extras.save_degraded:
-        degraded = info.in_float32
-        if not request.config.noise:
-            degraded = replace(degraded, dtype=np.result_type(info.dtype, np.float32))
-        yield _Cube(extras.save_degraded, degraded, _degraded, False)
+    degraded = info.in_float32
+    if not settings.noise:
+        degraded = replace(degraded, dtype=np.result_type(info.dtype, np.float32))
+    cubes = {
+        "filled_mask": _Cube(labels, lambda piece: _labels(piece.layers[ORIGINS])),
+        "save_mask": _Cube(labels, lambda piece: _labels(~(piece.patch.observed | piece.patch.outside))),
+        "uncertainty": _Cube(differences, lambda piece: _floats(piece.uncertainty)),
+        "residual": _Cube(differences, _residual),
+        "save_degraded": _Cube(degraded, lambda piece: _floats(exact_floats(piece.patch.seen)), True),
+    }
+    if target:
+        days = replace(target.distance_info, tags=info.tags)
+        cubes["distance"] = _Cube(days, lambda piece: _floats(piece.layers[DISTANCE]))
+    return cubes
 
 
 def _labels(values: np.ndarray) -> Block:
@@ -146,7 +187,3 @@ def _floats(values: np.ndarray) -> Block:
 def _residual(piece: Piece) -> Block:
     removed = exact_floats(piece.patch.seen) - piece.floats
     return _floats(removed.astype(np.float32, copy=False))
-
-
-def _degraded(piece: Piece) -> Block:
-    return _floats(exact_floats(piece.patch.seen))

@@ -1,178 +1,186 @@
-"""Leads one run through its stages. Whatever can be refused is refused before any long work."""
+"""Runs a restoring command on its inputs. Whatever can be refused is refused before any long work."""
 
+import os
 import time
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from hnn_cli.commands.checkpoints import Checkpoints, work_folder
+from hnn_cli.commands import evaluation
+from hnn_cli.commands.checkpoints import Checkpoints, are_finished, fingerprint, work_folder
 from hnn_cli.commands.cluster import open_runner
-from hnn_cli.commands.evaluation import open_matching, stored_reader
-from hnn_cli.commands.finished import are_finished, fingerprint
 from hnn_cli.commands.memory import allowed_bytes, plan_tiling
-from hnn_cli.commands.products import Products
-from hnn_cli.commands.report.summary import Summary
-from hnn_cli.commands.request import Extras, Request
-from hnn_cli.cube import Window
-from hnn_cli.cube.windows import exact_floats, memory_limit
-from hnn_cli.engine import engine, remarks
-from hnn_cli.errors import public_name
-from hnn_cli.formats import Outputs
+from hnn_cli.commands.products import SUFFIXES, OutputPaths, Products, flag_of, provenance
+from hnn_cli.commands.report.summary import check_table, scores_table
+from hnn_cli.cube.windows import memory_limit
+from hnn_cli.engine import pipeline, reporting
+from hnn_cli.engine.pipeline import Runner
+from hnn_cli.engine.reporting import Report
+from hnn_cli.errors import InputError, blamed_on, public_name
+from hnn_cli.formats import Outputs, is_cube_file
 from hnn_cli.formats.source import reading_threads
-from hnn_cli.formats.table import is_store
 from hnn_cli.inputs import Input, open_input
+from hnn_cli.inputs.files import is_folder
 from hnn_cli.inputs.masks import open_masks
-from hnn_cli.locations.urls import is_url
-from hnn_cli.masking.feed import Feed
-from hnn_cli.messages import (
-    Held,
-    advance,
-    listening,
-    listing,
-    note,
-)
-from hnn_cli.options.config import Config
-from hnn_cli.scoring.metrics import Scorer, Scores
+from hnn_cli.locations import name_of
+from hnn_cli.locations.urls import is_url, locate
+from hnn_cli.messages import Held, listening, listing, note
+from hnn_cli.options.config import Settings
 from hnn_cli.solvers.backend import available_cores
 
-_SUFFIXES = {"preview": ".png", "noise_covariance": ".csv"}
-"""Of the further results that are no cubes."""
+
+@dataclass(frozen=True)
+class Batch:
+    """Holds how each run of one command ended."""
+
+    reports: list[Report] = field(default_factory=list)
+    errors: list[tuple[str, Exception]] = field(default_factory=list)
+    finished: list[tuple[str, str]] = field(default_factory=list)
+    """The inputs, with their outputs, for which --resume found nothing left to do."""
+
+    @property
+    def is_one_run(self) -> bool:
+        """Says whether there was a single run, and it did its work."""
+        return len(self.reports) == 1 and not (self.errors or self.finished)
 
 
-class Run:
-    """Building it reads headers and checks every output; `execute` does the work."""
-
-    def __init__(
-        self,
-        inputs: Sequence[str],
-        request: Request,
-        spared: Sequence[Path] = (),
-        in_batch: bool = False,
-    ) -> None:
-        """`spared` are further files that no output may replace."""
-        self._started = time.perf_counter()
-        self.name = listing([public_name(name) for name in inputs], 1)
-        config = request.config
-        self._goal = replace(request.goal, name=self.name, config=_for_workers(request))
-        if request.scheduler:
-            inputs, config = _from_any_folder(inputs, config)
-        opened = open_input(inputs, config.scene, series=request.goal.traits.series)
-        self._request = request = replace(request, extras=_named(request.extras, opened, in_batch))
-        self._scene = scene = opened.scene
-        with listening(held := Held()):
-            self._clouds = open_masks(config.simulate, scene.info) if config.simulate else None
-        scene.notes += tuple(held.notes)
-        aimed = self._goal.aimed_at(scene.info, scene.source.paths)
-        self._written, self._reference = aimed.target.info if aimed.target else scene.info, None
-        if request.reference is not None:
-            self._reference = open_matching(request.reference, self._written, config.scene)
-        self._tiling = plan_tiling(request, aimed, scene.info)
-
-        read = [path for source in (opened, self._clouds, self._reference) if source for path in source.paths]
-        products = partial(
-            Products, request, opened, aimed.target, tile_size=self._tiling.size, source=fingerprint(read)
-        )
-        self._finished = False
-        if request.resume:
-            trial = Outputs([*read, *spared], overwrite=True)
-            tags = products(trial).tags
-            self._finished = are_finished(trial.claimed, read, tags)
-        self._outputs = Outputs([*read, *spared], request.overwrite or self._finished)
-        self._products = products(self._outputs)
-        self.output = self._products.output
-        is_folder = self.output.resolve() not in self._outputs.claimed
-        folder = work_folder(self.output, next(iter(opened.paths), Path()) if is_folder else None)
-        self._work = Checkpoints(folder, request, self._tiling)
-
-    def execute(self) -> Summary | None:
-        """None if --resume finds the outputs finished. Scores are not stored, so a scored run is redone."""
-        if self._finished and not (self._request.scores or self._goal.check):
-            note(f"{self.output} is already finished.")
-            return None
-        request, scene = self._request, self._scene
-        with (
-            memory_limit(allowed_bytes(request)),
-            reading_threads(request.config.solver.threads or available_cores()),
-            self._work,
-            open_runner(request.scheduler, request.workers) as runner,
-            self._outputs,
-        ):
-            scorer = self._scorer()
-            feed = Feed.simulating(scene, request.config, self._clouds)
-            result = engine.restore(feed, self._goal, self._tiling, runner, self._work)
-            left_empty = self._write(result)
-            scores = self._score(scorer, result) if scorer else None
-        output, settings = str(self.output), request.settings(self._tiling.size)
-        seconds, account = time.perf_counter() - self._started, result.account
-        remarks.on_finish(account, left_empty.sum(), seconds, output)
-        if account.solved:
-            note(f"Wrote {', '.join(map(str, [output, *request.extras.paths.values()]))}")
-        facts = output, scene.info, settings, left_empty, scores, seconds
-        return Summary(account.goal, account.survey, account.outcomes, *facts, shifts=account.shifts)
-
-    def _write(self, result: engine.Result) -> np.ndarray:
-        """Gives the entries of each (band, date) that are left empty."""
-        left_empty = np.zeros_like(result.account.survey.observed)
-        with self._products.writer(result.account) as write:
-            for done, window in enumerate(result.windows):
-                advance("Writing", done / len(result.windows))
-                write(piece := result.piece(window))
-                left_empty += piece.left_empty
-        return left_empty
-
-    def _scorer(self) -> Scorer | None:
-        """Against the reference, or else against what the input shows before the simulation."""
-        if not self._request.scores:
-            return None
-
-        def observed(window: Window) -> np.ndarray:
-            return exact_floats(self._scene.read(window).seen)
-
-        config, shape = self._request.config, self._written.shape
-        truth = stored_reader(self._reference, shape) if self._reference else observed
-        return Scorer(truth, shape, config.data_range, config.convention)
-
-    def _score(self, scorer: Scorer, result: engine.Result) -> Scores:
-        def restored(window: Window) -> np.ndarray:
-            advance("Scoring", window.top / self._scene.info.rows)
-            return exact_floats(result.output(window))
-
-        return scorer.score(restored)
+def run_all(inputs: Sequence[str], settings: Settings, paths: OutputPaths, metrics_file: str | None) -> Batch:
+    """Restores the inputs as one series, or one by one, as the task has it. One failure stops no other."""
+    paths.check(settings)
+    if metrics_file and not (settings.is_scored or settings.check):
+        simulation = settings.traits.simulation_flag or "--check"
+        raise InputError(f"--metrics has nothing to score against: add --reference or {simulation}")
+    several = not settings.traits.series and len(inputs) > 1
+    if several and settings.resume and not settings.overwrite:
+        inputs = _without_own_outputs(inputs, settings.traits.label)
+    spared = [Path(name) for name in (*inputs, settings.path, settings.scene.aoi, settings.reference) if name]
+    batch = Batch()
+    with Outputs(spared, settings.overwrite) as outputs:
+        if metrics_file:
+            evaluation.claim_table(outputs, metrics_file)
+        reporting.vet_solver(settings.solver)
+        if several:
+            _run_each(inputs, settings, paths, spared, batch)
+        else:
+            _run(inputs, settings, paths, spared, batch)
+        if metrics_file and batch.reports:
+            table = scores_table(batch.reports, settings.by) or check_table(batch.reports, settings.by)
+            evaluation.write_table(outputs, metrics_file, table)
+    return batch
 
 
-def _named(extras: Extras, opened: Input, in_batch: bool) -> Extras:
-    """Where a flag gives a folder, the file in it is called after the input, as in cube.residual.tif."""
-
-    def named(flag: str, path: Path) -> Path:
-        holds_files = path.is_dir() and not is_store(path) and (flag in _SUFFIXES or not opened.root)
-        if not (in_batch or holds_files):
-            return path
-        name = opened.default_output(flag.replace("_", "-"))
-        if flag in _SUFFIXES:
-            return path / f"{name.name if opened.root else name.stem}{_SUFFIXES[flag]}"
-        return path / name.name
-
-    return Extras(**{flag: named(flag, path) for flag, path in extras.paths.items()})
-
-
-def _for_workers(request: Request) -> Config:
-    """Local workers share the cores."""
-    config = request.config
-    if not request.workers or config.solver.threads:
-        return config
-    return replace(
-        config, solver=replace(config.solver, threads=max(1, available_cores() // request.workers))
-    )
+def _run_each(
+    inputs: Sequence[str], settings: Settings, paths: OutputPaths, spared: Sequence[Path], batch: Batch
+) -> None:
+    _refuse_shared_names(inputs, paths)
+    for name in inputs:
+        output = paths.output
+        if output is not None:
+            output = str(Path(output, _file_of(name).name)) if is_folder(Path(name)) else output + os.sep
+        try:
+            _run([name], settings, replace(paths, output=output), spared, batch, in_batch=True)
+        except Exception as error:
+            batch.errors.append((public_name(name), blamed_on(name, error)))
 
 
-def _from_any_folder(inputs: Sequence[str], config: Config) -> tuple[Sequence[str], Config]:
-    """The same files by their absolute names, since a cluster's workers have their own working folders."""
+def _run(
+    inputs: Sequence[str],
+    settings: Settings,
+    paths: OutputPaths,
+    spared: Sequence[Path],
+    batch: Batch,
+    in_batch: bool = False,
+) -> None:
+    """Restores one scene, and adds it to the batch. `spared` are further files that no output may replace."""
+    started, threads = time.perf_counter(), settings.solver.threads or available_cores()
+    if settings.workers:  # Local workers share the cores.
+        settings = settings.with_default_threads(max(1, threads // settings.workers))
 
-    def absolute(names: Sequence[str]) -> tuple[str, ...]:
+    # Read the headers.
+    opened, clouds = _open(inputs, settings)
+    scene, paths, reference = opened.scene, paths.named_after(opened, in_batch), None
+    target = pipeline.target_of(scene.info, settings)
+    written = target.info if target else scene.info
+    if settings.reference is not None:
+        reference = evaluation.open_matching(settings.reference, written, settings.scene)
+    tiling = plan_tiling(scene, settings, target, with_preview="preview" in paths.extras)
+
+    # Check the outputs. Scores are not stored, so a scored run is redone even if it is finished.
+    read = [path for source in (opened, clouds, reference) if source for path in source.paths]
+    tags = provenance(settings.solver.method, settings.record(tiling.size))
+    tags["hnn_inputs"] = fingerprint(read)
+    products, is_finished = Products(opened, paths, settings, target, tags), False
+    if settings.resume:
+        products.claim(trial := Outputs([*read, *spared], overwrite=True))
+        is_finished = are_finished(trial.claimed, read, tags)
+    products.claim(outputs := Outputs([*read, *spared], settings.overwrite or is_finished))
+    if is_finished and not (settings.is_scored or settings.check):
+        note(f"{products.output} is already finished.")
+        batch.finished.append((scene.name, str(products.output)))
+        return
+    writes_folder = products.output.resolve() not in outputs.claimed
+    folder = work_folder(products.output, next(iter(opened.paths), Path()) if writes_folder else None)
+
+    # Restore, write and score.
+    with (
+        memory_limit(allowed_bytes(settings)),
+        reading_threads(threads),
+        Checkpoints(folder, settings, tiling) as store,
+        open_runner(settings) if settings.scheduler or settings.workers else nullcontext(Runner()) as runner,
+        outputs,
+    ):
+        scorer = evaluation.scorer_of(scene, reference, written, settings) if settings.is_scored else None
+        damaged = evaluation.simulated(scene, settings, clouds) if settings.simulates else scene
+        result = pipeline.restore(damaged, settings, tiling, runner, store)
+        left_empty = products.write(outputs, result)
+        scores = evaluation.score_result(scorer, result) if scorer else None
+    seconds, output = time.perf_counter() - started, str(products.output)
+    report = replace(result.report, output=output, left_empty=left_empty, scores=scores, seconds=seconds)
+    reporting.tell_result(report)
+    if report.solved:
+        note(f"Wrote {', '.join(map(str, [output, *paths.extras.values()]))}")
+    batch.reports.append(report)
+
+
+def _open(inputs: Sequence[str], settings: Settings) -> tuple[Input, Any]:
+    """Opens the input, and the cloud masks of --simulate if there are any."""
+
+    def located(names: Sequence[str]) -> tuple[str, ...]:
+        """A cluster's workers have their own working folders, so they need absolute names."""
+        if not settings.scheduler:
+            return tuple(names)
         return tuple(name if is_url(name) else str(Path(name).absolute()) for name in names)
 
-    scene = replace(config.scene, masks=absolute(config.scene.masks))
-    return absolute(inputs), replace(config, scene=scene, simulate=absolute(config.simulate))
+    options = replace(settings.scene, masks=located(settings.scene.masks))
+    opened = open_input(located(inputs), options, series=settings.traits.series)
+    with listening(held := Held()):
+        clouds = open_masks(located(settings.simulate), opened.info) if settings.simulate else None
+    opened.scene.name = listing([public_name(name) for name in inputs], 1)
+    opened.scene.notes += tuple(held.notes)
+    return opened, clouds
+
+
+def _file_of(text: str) -> Path:
+    return name_of(locate(text))
+
+
+def _without_own_outputs(inputs: Sequence[str], label: str) -> list[str]:
+    """Drops what an earlier run wrote, which a pattern such as *.tif finds too."""
+    outputs = {path.parent / f"{path.stem}.{label}{path.suffix}" for path in map(Path, inputs)}
+    return [name for name in inputs if Path(name) not in outputs]
+
+
+def _refuse_shared_names(inputs: Sequence[str], paths: OutputPaths) -> None:
+    """Refuses paths under which several runs would write to one file."""
+    folders = {"-o": Path(paths.output)} if paths.output is not None else {}
+    folders |= {flag_of(name): path for name, path in paths.extras.items()}
+    for flag, path in folders.items():
+        if not is_folder(path) and (is_cube_file(path) or path.suffix.lower() == SUFFIXES["preview"]):
+            raise InputError(f"with several inputs, {flag} is a folder, which {path} is not: drop its suffix")
+        names = Counter(file.stem if flag == "--preview" else file.name for file in map(_file_of, inputs))
+        [(name, count)] = names.most_common(1)
+        if count > 1:
+            raise InputError(f"{count} inputs are called {name}, and {flag} is one folder: leave {flag} out")

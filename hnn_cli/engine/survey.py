@@ -1,125 +1,174 @@
-"""What one pass over the scene learns, before any tile is restored."""
+"""Counts a scene's entries and takes its statistics, in one pass before any tile is restored."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import reduce
 from operator import add
 
 import numpy as np
 
-from hnn_cli.cube import Window
 from hnn_cli.cube.dates import epoch_seconds
-from hnn_cli.cube.windows import Tiling
-from hnn_cli.engine.goal import Goal
-from hnn_cli.engine.prepare import Statistics
-from hnn_cli.masking.footprint import void_pixels
-from hnn_cli.masking.scene import Patch
-from hnn_cli.solvers.backend import available_cores
+from hnn_cli.errors import InputError
+from hnn_cli.masking.scene import Patch, Scene, empty_pixels
+from hnn_cli.messages import Message
+from hnn_cli.solvers.backend import Backend, available_cores, by_strips
 
+FLOAT32_MAX = float(np.finfo(np.float32).max)
 _BARELY_CLEAR = 0.05
-_NOISE_SAMPLE_SIDE = 128
 _STRIP_ENTRIES, _FEWEST_STRIP_ROWS = 2**20, 32
 
 
 @dataclass(frozen=True)
+class Statistics:
+    """Describes the observed entries. Each array is (bands, dates), and 0 where the count is 0."""
+
+    count: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    mean: np.ndarray
+    deviation: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Statistics":
+        """Takes the statistics of (rows, cols, bands, dates) values, which are NaN where not observed."""
+        # Reducing over rows first keeps NumPy's inner loops long, however few the bands.
+        extremes = (pick.reduce(pick.reduce(values)).astype(np.float64) for pick in (np.fmin, np.fmax))
+        low, high = (np.where(np.isnan(extreme), 0, extreme) for extreme in extremes)
+        _require_float32_range(low, high)
+        spread = np.where(high > low, high - low, 1)
+        shift, divisor = (np.broadcast_to(a, values.shape[1:]).astype(values.dtype) for a in (low, spread))
+        sums = np.zeros((3, *values.shape[1:]))
+        for rows in Backend().spans(len(values), values[0].size // 4):
+            unit = (values[rows] - shift) / divisor
+            sums[0] += np.isfinite(unit).sum(0, np.int32)
+            np.fmax(unit, 0, out=unit)
+            sums[1] += unit.sum(0)
+            sums[2] += np.square(unit, out=unit).sum(0)
+        count, total, squares = sums.sum(1)
+        mean = total / np.maximum(count, 1)
+        variance = np.maximum(squares / np.maximum(count, 1) - mean**2, 0)
+        return cls(count.astype(np.int64), low, high, low + mean * spread, np.sqrt(variance) * spread)
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        count = self.count + other.count
+        share = other.count / np.maximum(count, 1)
+        step = other.mean - self.mean
+        variance = (1 - share) * (self.deviation**2 + share * step**2) + share * other.deviation**2
+
+        def extreme(pick: np.ufunc, own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+            return pick(np.where(self.count, own, theirs), np.where(other.count, theirs, own))
+
+        low, high = extreme(np.minimum, self.low, other.low), extreme(np.maximum, self.high, other.high)
+        _require_float32_range(low, high)
+        return Statistics(count, low, high, self.mean + share * step, np.sqrt(variance))
+
+    def over_dates(self) -> "Statistics":
+        """Pools the dates of each band, into arrays of shape (bands, 1)."""
+        fields = self.count, self.low, self.high, self.mean, self.deviation
+        dates = [Statistics(*(field[:, [date]] for field in fields)) for date in range(self.count.shape[1])]
+        return sum(dates[1:], dates[0])
+
+
+def _require_float32_range(low: np.ndarray, high: np.ndarray) -> None:
+    if np.isinf([low, high]).any() or (high - low > FLOAT32_MAX).any():
+        raise InputError(
+            Message(
+                "the values run from {:.8g} to {:.8g} in float32, further than it can span: "
+                "give {nodata} for those that mean missing, or rescale the data",
+                low.min(),
+                high.max(),
+            )
+        )
+
+
+@dataclass(frozen=True)
 class Survey:
-    """Its counts are of entries, as (bands, dates) arrays."""
+    """Counts the entries of each kind, as (bands, dates) arrays. The surveys of windows are added up."""
 
     statistics: Statistics
     outside: np.ndarray
+    screened: np.ndarray
+    """The observed entries that screening replaces. They are left out of the statistics."""
     pixels: int
     never_seen: int
-    """Pixels inside the footprint that are missing in every band and date."""
-
-    screened: np.ndarray
-    """Observed entries that the screen replaces. They are left out of the statistics."""
+    """The pixels inside the footprint that are missing in every band and date."""
 
     @classmethod
     def of(
         cls, values: np.ndarray, patch: Patch, suspect: np.ndarray | None, threads: int | None
     ) -> "Survey":
-        void, shape = void_pixels(~patch.observed), values.shape
-        never_seen = int(np.count_nonzero(void & ~patch.outside.all((2, 3)))) if void.any() else 0
-        screened = count_suspects(patch, suspect)
-        outside = count_entries(patch.outside, shape)
-        return cls(statistics_of(values, threads), outside, void.size, never_seen, screened)
+        """Surveys a window, given its `trusted_values` and its (rows, cols, 1, dates) suspect pixels."""
+        # The strips stay in cache. They do not depend on the threads, so neither does the result.
+        height = max(_STRIP_ENTRIES // values[0].size, _FEWEST_STRIP_ROWS)
+        strips = [values[top : top + height] for top in range(0, len(values), height)]
+        with ThreadPoolExecutor(threads or available_cores()) as pool:
+            statistics = reduce(add, pool.map(Statistics.of, strips))
+        empty, shape = empty_pixels(~patch.observed), values.shape
+        never_seen = int(np.count_nonzero(empty & ~patch.outside.all((2, 3)))) if empty.any() else 0
+        screened = count_entries(np.zeros(1, bool) if suspect is None else patch.observed & suspect, shape)
+        return cls(statistics, count_entries(patch.outside, shape), screened, empty.size, never_seen)
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(*map(add, vars(self).values(), vars(other).values()))
 
     @property
     def trusted(self) -> np.ndarray:
+        """Counts the observed entries that screening keeps."""
         return self.statistics.count
 
     @property
     def observed(self) -> np.ndarray:
+        """Counts the entries that the masks call clear."""
         return self.trusted + self.screened
 
     @property
     def to_fill(self) -> np.ndarray:
+        """Counts the entries inside the footprint that are missing or masked."""
         return self.pixels - self.observed - self.outside
 
     @property
     def empty_bands(self) -> np.ndarray:
+        """Flags the bands with no observed entry."""
         return self.observed.sum(1) == 0
 
     @property
     def clear_shares(self) -> np.ndarray:
-        """The trusted share of each date's swath, in the band that has the most."""
+        """Returns the trusted share of each date's swath, in the band that has the most."""
         return (self.trusted / np.maximum(self.pixels - self.outside, 1)).max(0)
 
-    def unseen_dates(self, goal: Goal) -> list[int]:
-        """Those with entries to estimate, but no clear pixel."""
-        wanted = self.to_fill * goal.fills + self.screened
-        return np.flatnonzero(~self.trusted.any(0) & wanted.any(0)).tolist()
-
     @property
-    def barely_seen_dates(self) -> list[int]:
-        """Those with some clear pixels, but very few."""
+    def barely_seen_dates(self) -> np.ndarray:
+        """Flags the dates that have some clear pixels, but very few."""
         clear, cloudy = (count[~self.empty_bands].sum(0) for count in (self.observed, self.to_fill))
-        return np.flatnonzero((clear > 0) & (clear < _BARELY_CLEAR * (clear + cloudy))).tolist()
+        return (clear > 0) & (clear < _BARELY_CLEAR * (clear + cloudy))
 
 
-def statistics_of(values: np.ndarray, threads: int | None) -> Statistics:
-    """From strips that stay in cache. They do not depend on the threads, so neither does the result."""
-    height = max(_STRIP_ENTRIES // values[0].size, _FEWEST_STRIP_ROWS)
-    strips = [values[top : top + height] for top in range(0, len(values), height)]
-    with ThreadPoolExecutor(threads or available_cores()) as pool:
-        return reduce(add, pool.map(Statistics.of, strips))
+def trusted_values(scene: Scene, patch: Patch, suspect: np.ndarray | None, threads: int | None) -> np.ndarray:
+    """Returns a patch as `Scene.solver_input` does, and with NaN in the (rows, cols, 1, dates) suspects."""
+
+    def convert(rows: slice) -> list[np.ndarray]:
+        part = patch.crop(rows)
+        if suspect is not None:
+            part = replace(part, observed=part.observed & ~suspect[rows])
+        return [scene.solver_input(part)]
+
+    return by_strips(convert, patch.values.shape, threads)[0]
 
 
 def count_entries(flags: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """How many flags are set in each (band, date), once they are broadcast to `shape`."""
+    """Counts the flags that are set in each (band, date), once they are broadcast to `shape`."""
     if not flags.any():
         return np.zeros(shape[2:], np.int64)
     pixels = np.broadcast_to(flags, (*shape[:2], *flags.shape[2:]))
     return np.broadcast_to(pixels.sum(0, np.int32).sum(0, np.int64), shape[2:])
 
 
-def count_suspects(patch: Patch, suspect: np.ndarray | None) -> np.ndarray:
-    """The observed entries of each (band, date) in the (rows, cols, dates) suspect pixels."""
-    flags = np.zeros(1, bool) if suspect is None else patch.observed & suspect[:, :, None]
-    return count_entries(flags, patch.observed.shape)
-
-
 def days_of(dates: Sequence[datetime | None], calendar: str) -> np.ndarray | None:
-    """Days since the first date, or None unless all are known."""
+    """Returns the days since the first date, or None unless all dates are known."""
     known = [date for date in dates if date is not None]
     if len(known) < len(dates):
         return None
     seconds = epoch_seconds(known, calendar)
     return (seconds - seconds[0]) / timedelta(days=1).total_seconds()
-
-
-def noise_windows(tiling: Tiling) -> list[Window]:
-    """A window from the middle of each tile, in an order that spreads the first few over the scene."""
-    windows = []
-    for index in np.random.default_rng(0).permutation(len(tiling.tiles)):
-        tile = tiling.tiles[index]
-        rows, cols = min(tile.rows, _NOISE_SAMPLE_SIDE), min(tile.cols, _NOISE_SAMPLE_SIDE)
-        windows.append(
-            Window(tile.top + (tile.rows - rows) // 2, tile.left + (tile.cols - cols) // 2, rows, cols)
-        )
-    return windows

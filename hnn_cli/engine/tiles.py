@@ -1,136 +1,146 @@
 """Restores one tile. The same code serves a whole small cube, a worker of a cluster and the Python API."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
 from hnn_cli.cube import Origin, Window
-from hnn_cli.cube.windows import Tiling
-from hnn_cli.engine import check as trust
-from hnn_cli.engine import restore
-from hnn_cli.engine.goal import Goal
-from hnn_cli.engine.restore import SceneModel
-from hnn_cli.solvers.noise_model import Findings
+from hnn_cli.cube.windows import release_memory
+from hnn_cli.engine import solving
+from hnn_cli.engine.solving import SceneModel
+from hnn_cli.engine.survey import trusted_values
+from hnn_cli.engine.target import Target, Tile
+from hnn_cli.engine.uncertainty import Check, estimate_errors
+from hnn_cli.masking.scene import Scene
+from hnn_cli.options.config import Settings
+from hnn_cli.solvers.noise_model import Findings, Replaced
 from hnn_cli.solvers.problem import OnStep, ignore_step
 
-ESTIMATE, UNCERTAINTY, ORIGINS = "estimate", "uncertainty", "origins"
+ESTIMATE, UNCERTAINTY, ORIGINS, DISTANCE = "estimate", "uncertainty", "origins", "distance"
 Layers = dict[str, np.ndarray]
-"""Arrays of a tile's shape, by those names. Estimate and uncertainty are NaN where there is none."""
+"""Four-axis arrays of a tile or window, by those names. A float layer is NaN where it has no value."""
 
 
 @dataclass(frozen=True)
 class TileOutcome:
-    """How a tile went. A tile that needed no work has the defaults."""
+    """Says how the work on a tile went. A tile that needed none has the defaults."""
 
     solved: bool = False
     iterations: int = 0
     converged: bool = True
     rank: int | None = None
     noise: np.ndarray | None = None
-    check: trust.Check | None = None
+    check: Check | None = None
     findings: Findings | None = None
     noise_correlation: np.ndarray | None = None
-    """Between all channels; None if they share no noise."""
+    """The noise's correlation between all channels; None if they share no noise."""
 
 
 @dataclass(frozen=True)
 class TileResult:
+    """Holds the arrays of a finished tile, and its outcome."""
+
     layers: Layers = field(default_factory=dict)
     outcome: TileOutcome = TileOutcome()
 
 
 @dataclass(frozen=True)
 class TileJob:
-    """What is done to every tile of a scene."""
+    """Holds what is done to every tile of a scene."""
 
-    goal: Goal
+    settings: Settings
     model: SceneModel
-    floor: np.ndarray | None = None
-    """The least value that a fill of each (band, date) may take."""
+    target: Target | None = None
 
-    def at(self, tile: Window) -> "TileJob":
-        """Returns the job of one tile, which holds only that tile's part of the overview."""
-        overview = self.model.overview and self.model.overview.within(*tile.slices)
-        return replace(self, model=replace(self.model, overview=overview))
+    def run(self, tile: Tile, on_step: OnStep) -> TileResult:
+        """Fills a tile, and then takes it through the steps of the target, if there is one."""
+        if not self.target:
+            return self._fill(tile, on_step)
+        if tile.outside.all():
+            return TileResult()
+        # The steps need only the seen dates, and estimate their own errors.
+        values_only = replace(self.settings, check=False, with_origins=False)
+        filled = TileJob(values_only, replace(self.model, fills_unseen_dates=False))._fill(tile, on_step)
+        tile = replace(tile, values=filled.layers.get(ESTIMATE, tile.values))
+        for step in self.target.steps:
+            tile = step.on_tile(tile, self.model, self.settings)
+        layers = {ESTIMATE: tile.values}
+        if tile.errors is not None and self.settings.with_uncertainty:
+            layers[UNCERTAINTY] = tile.errors
+        check = None if tile.errors is None else Check.of(tile.errors)
+        return TileResult(layers, replace(filled.outcome, solved=True, check=check))
 
-    def run(
-        self,
-        values: np.ndarray,
-        observed: np.ndarray,
-        outside: np.ndarray,
-        suspect: np.ndarray | None = None,
-        on_step: OnStep = ignore_step,
-    ) -> TileResult:
-        """`values` are float32, NaN where not observed or suspect, and may be overwritten."""
-        trusted = observed if suspect is None else observed & ~suspect
-        model, result = (
-            replace(self.model, screened=None if suspect is None else suspect[:, :, 0]),
-            TileResult(),
-        )
-        if self._has_work(trusted, outside):
-            result = self._solve(values, trusted, outside, model, on_step)
-        if self.goal.origins:
-            origins = result.layers[ORIGINS] if result.layers else restore.origins(trusted, outside, values)
-            if suspect is not None:
-                replaced = origins != Origin.EMPTY
-                np.copyto(origins, replaced * np.uint8(Origin.SCREENED), where=observed & suspect)
-            result.layers[ORIGINS] = origins
-        return result
-
-    def unchanged(self, observed: np.ndarray) -> np.ndarray:
-        """The entries that return bit for bit: the observed ones; in denoising, only of unfitted bands."""
-        if not self.goal.traits.denoises:
-            return observed
-        unfitted = ~self.model.informative.reshape(observed.shape[2:])
-        return observed & unfitted if unfitted.any() else unfitted
-
-    def _has_work(self, observed: np.ndarray, outside: np.ndarray) -> bool:
-        if self.goal.traits.denoises and observed.any():
+    def _has_work(self, tile: Tile) -> bool:
+        if self.settings.traits.denoises and tile.trusted.any():
             return True
-        complete = np.asarray((observed | outside if outside.any() else observed).all(0).all(0))
-        return self.goal.fills and not complete[self.model.statistics.count.any(1)].all()
+        settled = tile.trusted | tile.outside if tile.outside.any() else tile.trusted
+        complete = np.asarray(settled.all(0).all(0))
+        return self.settings.fills and not complete[self.model.statistics.count.any(1)].all()
 
-    def _solve(
-        self,
-        values: np.ndarray,
-        observed: np.ndarray,
-        outside: np.ndarray,
-        model: SceneModel,
-        on_step: OnStep,
-    ) -> TileResult:
-        goal, check, layers = self.goal, None, {}
-        if goal.check:
-            check, layers[UNCERTAINTY] = trust.check(
-                goal.task, values, outside, goal.settings, model, goal.config.seed, on_step
-            )
-            if not goal.uncertainty:
+    def _fill(self, tile: Tile, on_step: OnStep) -> TileResult:
+        """Returns the layers that are asked for. There is no estimate if there is nothing to do."""
+        settings, model, check, layers = self.settings, self.model, None, {}
+        if not self._has_work(tile):
+            return TileResult({ORIGINS: _origins(tile, tile.values)} if settings.with_origins else {})
+        problem = settings.task, tile.values, tile.outside, settings.solver, model
+        if settings.check:
+            check, layers[UNCERTAINTY] = estimate_errors(*problem, settings.seed, on_step)
+            if not settings.with_uncertainty:
                 del layers[UNCERTAINTY]
-        restored = restore.fill(goal.task, values, outside, goal.settings, model, on_step)
-        if self.floor is not None and goal.fills:
+        restored = solving.fill(*problem, on_step)
+        estimate = layers[ESTIMATE] = restored.values
+        if model.floor is not None and settings.fills:
             np.maximum(
-                restored.values, self.floor, out=restored.values, where=not goal.traits.denoises or ~observed
+                estimate, model.floor, out=estimate, where=not settings.traits.denoises or ~tile.trusted
             )
-        if not self.goal.fills and not observed.all():
-            np.copyto(restored.values, np.nan, where=~observed)
+        if not settings.fills and not tile.trusted.all():
+            np.copyto(estimate, np.nan, where=~tile.trusted)
+        if settings.with_origins:
+            layers[ORIGINS] = _origins(tile, estimate, restored.replaced)
         outcome = TileOutcome(
-            True,
-            restored.iterations,
-            restored.converged,
-            restored.rank,
-            restored.noise,
-            check,
-            restored.findings,
-            restored.noise_model.channels if restored.noise_model else None,
+            solved=True,
+            iterations=restored.iterations,
+            converged=restored.converged,
+            rank=restored.rank,
+            noise=restored.noise,
+            check=check,
+            findings=restored.findings,
+            noise_correlation=restored.noise_model.channels if restored.noise_model else None,
         )
-        if goal.origins:
-            layers[ORIGINS] = restore.origins(observed, outside, restored.values, restored.replaced)
-        return TileResult({ESTIMATE: restored.values, **layers}, outcome)
+        return TileResult(layers, outcome)
 
 
-def join(tiling: Tiling, window: Window, read: Callable[[str, Window, Window], np.ndarray | None]) -> Layers:
-    """The finished tiles within a window. `read` takes a layer's name, a tile and a part of it."""
-    joins = {ESTIMATE: tiling.blend, UNCERTAINTY: tiling.blend, ORIGINS: tiling.pick}
-    joined = {name: combine(window, partial(read, name)) for name, combine in joins.items()}
-    return {name: layer for name, layer in joined.items() if layer is not None}
+def solve_tile(
+    scene: Scene,
+    window: Window,
+    job: TileJob,
+    values: np.ndarray | None = None,
+    on_step: OnStep = ignore_step,
+) -> TileResult:
+    """Reads a tile and restores it. `values` are its `trusted_values`, if those are at hand."""
+    release_memory()
+    patch, suspect = scene.read(window), scene.read_suspects(window)
+    if values is None:
+        values = trusted_values(scene, patch, suspect, job.settings.solver.threads)
+    observed = patch.observed
+    tile = Tile(values, observed if suspect is None else observed & ~suspect, patch.outside)
+    del patch
+    overview = job.model.overview and job.model.overview.within(*window.slices)
+    model = replace(job.model, overview=overview, screened=None if suspect is None else suspect[:, :, 0])
+    result = replace(job, model=model).run(tile, on_step)
+    if suspect is not None and (origins := result.layers.get(ORIGINS)) is not None:
+        np.copyto(origins, (origins != Origin.EMPTY) * np.uint8(Origin.SCREENED), where=observed & suspect)
+    return result
+
+
+def _origins(tile: Tile, estimate: np.ndarray, replaced: Replaced | None = None) -> np.ndarray:
+    """Returns the `Origin` of every entry."""
+    origin = np.full(estimate.shape, Origin.FILLED, np.uint8)
+    origin[:, :, ~tile.trusted.any(0).any(0)] = Origin.FROM_OTHER_DATES
+    origin[~tile.trusted.any((2, 3))] = Origin.FROM_SURROUNDINGS
+    np.copyto(origin, np.uint8(Origin.EMPTY), where=np.isnan(estimate))
+    np.copyto(origin, np.uint8(Origin.OUTSIDE), where=tile.outside)
+    np.copyto(origin, np.uint8(Origin.OBSERVED), where=tile.trusted)
+    if replaced:
+        origin[replaced.outliers], origin[replaced.dead] = Origin.OUTLIER, Origin.DEAD
+    return origin

@@ -12,21 +12,21 @@ from hnn_cli.cube import Band, CubeInfo, Source
 from hnn_cli.cube.values import to_float
 from hnn_cli.cube.views import ArraySource
 from hnn_cli.cube.windows import Tiling
-from hnn_cli.engine import engine, restore
-from hnn_cli.engine.goal import Goal
+from hnn_cli.engine import pipeline, solving
 from hnn_cli.experiments.jobs import Job, Measurement
 from hnn_cli.experiments.panels import picture
 from hnn_cli.experiments.problems import Problem
-from hnn_cli.masking.feed import Feed
 from hnn_cli.masking.scene import Scene
 from hnn_cli.messages import Held, listening
-from hnn_cli.options.config import Config
+from hnn_cli.options.config import Settings
 from hnn_cli.options.settings import SolverSettings, Task
 from hnn_cli.scoring.metrics import score
 from hnn_cli.solvers.problem import OnStep, Step, ignore_step
 
 
 class Solved(NamedTuple):
+    """Holds a restored cube, and whether its solver converged."""
+
     values: np.ndarray
     converged: bool
 
@@ -38,26 +38,28 @@ def solve(
     info: CubeInfo | None = None,
     on_step: OnStep = ignore_step,
 ) -> Solved:
-    """By the engine of the restoring commands, from the degraded cube alone."""
+    """Restores a (rows, cols, bands, dates) cube with NaN for its gaps, by the engine of the commands."""
     rows, cols, bands, dates = degraded.shape
     bare = CubeInfo(rows, cols, (Band(),) * bands, (None,) * dates, degraded.dtype)
     source = ArraySource(
         replace(info or bare, rows=rows, cols=cols, dtype=bare.dtype, nodata=np.nan), degraded
     )
-    goal = Goal(task, Config(settings, fill=True))
-    kept = ~np.isnan(degraded) & (not goal.traits.denoises)
+    asked = Settings(task, settings, fill=True)
+    kept = ~np.isnan(degraded) & (not asked.traits.denoises)
 
     def report(step: Step) -> None:
         on_step(replace(step, estimate=lambda: np.where(kept, degraded, step.estimate())))
 
-    feed = Feed(Scene(source, goal.config.scene))
+    scene, tiling = Scene(source, asked.scene), Tiling(rows, cols, max(rows, cols))
     with listening(Held()):  # A trial is not to warn.
-        result = engine.restore(feed, goal, Tiling(rows, cols, max(rows, cols)), engine.Runner(report))
-    return Solved(result.piece(source.info.whole).floats, result.account.converged)
+        result = pipeline.restore(scene, asked, tiling, pipeline.Runner(report))
+    return Solved(result.piece(source.info.whole).floats, result.report.converged)
 
 
 @dataclass(frozen=True)
 class Trial(Job):
+    """Runs one method on one problem, and scores the result."""
+
     problem: Problem
     convention: str
     settings: SolverSettings
@@ -67,9 +69,11 @@ class Trial(Job):
 
     @property
     def working_bytes(self) -> int:
-        return restore.working_bytes(self.problem.task, self.settings, self.problem.clean.shape)
+        """Returns the most memory that the trial takes."""
+        return solving.working_bytes(self.problem.task, self.settings, self.problem.clean.shape)
 
     def run(self, threads: int) -> Measurement:
+        """Degrades the problem's cube, restores it and scores it."""
         problem, settings = self.problem, replace(self.settings, threads=threads)
         degraded, history, iterations = problem.degraded(), [], count(1)
 
@@ -106,9 +110,10 @@ class Given(Job):
     """Stands for the file, and changes when it does."""
 
     def run(self, threads: int) -> Measurement:
+        """Reads the cube and scores it."""
         source = self.source
         values = to_float(source.read(source.info.whole)) if source else self.problem.degraded()
-        never_seen = _blank_share(self.problem.clean, values)
+        never_seen = _empty_share(self.problem.clean, values)
         return _assess(self.problem, values, self.convention, never_seen=never_seen)
 
 
@@ -123,24 +128,24 @@ def _assess(problem: Problem, values: np.ndarray, convention: str, **facts: Any)
 
 
 def _gaps_as_zero(clean: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """As in the paper, an entry left missing counts as 0 on its band's scale from 0 to 1."""
+    """Sets what is left missing to 0 on its band's scale from 0 to 1, as the paper does."""
     return np.where(np.isnan(values), np.fmin.reduce(clean, (0, 1)), values)
 
 
 def _scores(clean: np.ndarray, values: np.ndarray, convention: str) -> dict[str, float]:
-    """The paper's SAM of a series is the angle over all its bands and dates, so they are folded."""
+    """Returns the four metrics. Dates are folded into bands, since the paper's SAM spans both."""
     clean, values = (cube.reshape(*cube.shape[:2], -1) for cube in (clean, values))
     if np.isnan(clean).all():
         return dict.fromkeys(("PSNR", "SSIM", "ERGAS", "SAM"), math.nan)
     scored = score(clean, _gaps_as_zero(clean, values), convention=convention).overall
     angle = scored.sam
-    if convention == "paper" and (blank := _blank_share(clean, values)):
+    if convention == "paper" and (empty := _empty_share(clean, values)):
         # A spectrum of zeros has no angle, but the paper's tables count it as a right one.
-        angle = (1 - blank) * float(np.nan_to_num(angle)) + blank * math.pi / 2
+        angle = (1 - empty) * float(np.nan_to_num(angle)) + empty * math.pi / 2
     return {"PSNR": scored.psnr, "SSIM": scored.ssim, "ERGAS": scored.ergas, "SAM": angle}
 
 
-def _blank_share(clean: np.ndarray, values: np.ndarray) -> float:
-    """The share of the clean cube's pixels that have no value in any band or date."""
+def _empty_share(clean: np.ndarray, values: np.ndarray) -> float:
+    """Returns the share of the clean cube's pixels that have no value in any band or date."""
     had, has = (~np.isnan(cube).reshape(*cube.shape[:2], -1).all(2) for cube in (clean, values))
     return float((had & ~has).sum() / max(had.sum(), 1))

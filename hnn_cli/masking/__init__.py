@@ -1,1 +1,1 @@
-"""Which entries are observed, to fill or outside, and what looks wrong."""
+"""Decides which entries of a cube are observed, to fill or outside, and warns of faults in an input."""

@@ -1,99 +1,195 @@
-"""Which entries of a source are observed, to be filled, or outside. A scene knows no files."""
+"""Joins a source with its masks, and says of each entry whether it is observed, to fill or outside."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from hnn_cli.cube import Block, CubeInfo, Source, Window
-from hnn_cli.cube.values import as_stored, find_missing
+from hnn_cli.cube.values import as_stored, find_missing, to_float, to_stored
 from hnn_cli.cube.windows import blocks
 from hnn_cli.errors import InputError
-from hnn_cli.masking.date_spans import parse_hidden_dates, parse_offsets
-from hnn_cli.masking.footprint import void_pixels
-from hnn_cli.masking.outline import Blanks, Outline
+from hnn_cli.masking.dates import (
+    SHIFT_MARGIN,
+    moved_dates,
+    parse_hidden_dates,
+    parse_offsets,
+    shift_cubic,
+    shift_whole_pixels,
+)
+from hnn_cli.masking.footprint import BitMask, NoData, Outline, read_by_date
 from hnn_cli.messages import Message, Text
 from hnn_cli.options.scene import SceneOptions
 from hnn_cli.sensors.providers import QaRule
 from hnn_cli.sensors.quality import Marks
+from hnn_cli.sensors.quantities import OPTICAL, quantities
 
-# A quality band is often coarser than the image, and overhangs the swath by up to this many pixels.
 _SWATH_RIM = 3
+"""A quality band is often coarser than the image, and overhangs the swath by up to this many pixels."""
 _BLOCK_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
 class Patch:
-    """A window of a scene. What is neither observed nor outside is to be filled."""
+    """Holds one window of a scene: its values and its masks.
+
+    Each array broadcasts to (rows, cols, bands, dates). What is neither observed nor outside is to fill.
+    """
 
     values: np.ndarray
-    """As stored."""
+    """In the type and units in which they are stored."""
     observed: np.ndarray
     outside: np.ndarray
-    """Broadcasts to the values."""
     missing: np.ndarray
     """Where the input holds no value. Under a cloud it holds one, which is not observed."""
     excluded: np.ndarray
     """The part of `outside` that the user's area or footprint leaves out, or that no file covers."""
     snow: np.ndarray
-    """As the quality band has it, like `water`. Both broadcast to the values."""
+    """By the quality band, as is `water`."""
     water: np.ndarray
 
     @property
     def seen(self) -> Block:
-        """With all that is not observed as missing."""
+        """Returns the values, with every entry that is not observed marked as missing."""
         return Block(self.values, ~self.observed)
+
+    def crop(self, part: slice | tuple[slice, slice]) -> "Patch":
+        """Returns a view of some rows, or of some rows and columns."""
+        return Patch(*(array[part] for array in vars(self).values()))
+
+    def shift(self, shifts: np.ndarray, info: CubeInfo) -> "Patch":
+        """Moves the observed values, snow and water by each date's shift. The footprint stays in place.
+
+        `shifts` is (dates, 2). A pixel that would come from a cloud, from outside or from past the edge is no
+        longer observed, so it is to fill.
+        """
+        values, observed = self.values.copy(), self.observed.copy()
+        outside = np.broadcast_to(self.outside, values.shape)
+        by_date = (*values.shape[:2], 1, len(shifts))
+        snow, water = (np.broadcast_to(flags[:, :, :1], by_date).copy() for flags in (self.snow, self.water))
+        for date in np.flatnonzero(moved_dates(shifts)):
+            image = values[..., date].astype(np.result_type(values.dtype, np.float32))
+            image[~observed[..., date]] = np.nan
+            for axis, shift in enumerate(shifts[date].tolist()):
+                image = shift_cubic(image, shift, axis)
+                for flags in snow, water:
+                    flags[..., date] = shift_whole_pixels(flags[..., date], round(shift), axis, False)
+            observed[..., date] = seen = np.isfinite(image) & ~outside[..., date]
+            stored = to_stored(image, values.dtype, info.nodata, info.reserved)
+            np.copyto(values[..., date], stored, where=seen)
+        missing = self.missing & ~observed
+        return replace(self, values=values, observed=observed, missing=missing, snow=snow, water=water)
 
 
 class Masks(Protocol):
+    """Gives the cloud masks or the quality band of a scene, window by window."""
+
     @property
     def rule(self) -> QaRule | None:
-        """None for plain masks."""
+        """Returns how the quality band is decoded, or None for plain masks."""
 
-    def read(self, window: Window) -> Marks: ...
+    def read(self, window: Window) -> Marks:
+        """Returns what the masks say of a window."""
 
 
+@dataclass(eq=False)
 class Scene:
-    """A source with its masks. It can be pickled, so that workers read their own windows."""
+    """Reads a source through its masks. It can be pickled, so that workers read their own windows.
 
-    def __init__(
-        self,
-        source: Source,
-        options: SceneOptions,
-        clouds: Masks | None = None,
-        *,
-        footprint: Masks | None = None,
-        beyond: Callable[[Window], np.ndarray | None] | None = None,
-        notes: Sequence[Text] = (),
-        cautions: Sequence[Text] = (),
-        can_exclude: bool = False,
-    ) -> None:
-        """`beyond` gives entries that are outside whatever the options say, or None if there are none."""
-        self.source, self.options, self.clouds, self._beyond = source, options, clouds, beyond
-        self.footprint = footprint
-        """Marks as outside what the user says is not the scene."""
-        self.notes = tuple(notes)
-        """How the input was understood."""
-        self.cautions = tuple(cautions)
-        """What looks wrong in the headers and masks."""
-        self.can_exclude = can_exclude
-        """Whether advice may name --exclude."""
-        self.info = _with_nodata(source.info, options.nodata)
-        self.offsets = parse_offsets(options.offsets, self.info.dates)
-        """For each date, what to subtract before fitting and add back after."""
-        self._hidden_dates = parse_hidden_dates(options.hide_dates, self.info.dates)
+    As the engine learns about a scene, it makes copies with the last group of fields filled in.
+    """
+
+    source: Source
+    options: SceneOptions
+    clouds: Masks | None = None
+    _: KW_ONLY
+    footprint: Masks | None = None
+    """Marks as outside what the user says is not the scene."""
+    beyond: Callable[[Window], np.ndarray | None] | None = None
+    """Flags the entries that no file covers or that lie off the area, which no option fills. None is none."""
+    simulation: Callable[[Window, Patch], Patch] | None = None
+    """A view that adds simulated gaps or noise to each window as it is read."""
+
+    name: str = "the cube"
+    """What messages call the input."""
+    notes: tuple[Text, ...] = ()
+    """How the input was understood."""
+    cautions: tuple[Text, ...] = ()
+    """What looks wrong in the headers and masks."""
+    can_exclude: bool = False
+    """Whether advice may name --exclude."""
+
+    outline: Outline | None = None
+    """Found on first need, unless it is given."""
+    band_offsets: np.ndarray | None = None
+    """The (bands, 1) values that bring bands near zero, where float32 holds their detail."""
+    shifts: np.ndarray | None = None
+    """The (dates, 2) rows and columns by which each date lies off the common frame; NaN where unsure."""
+    suspects: Sequence[BitMask] = ()
+    """For each date of a screened scene, the pixels that are marked clear but look like cloud or shadow."""
+    in_memory: Patch | None = None
+    """The whole scene, if it fits."""
+
+    def __post_init__(self) -> None:
+        options = self.options
+        self.info = info = _with_nodata(self.source.info, options.nodata)
+        self.date_offsets = parse_offsets(options.offsets, info.dates) if options.offsets else None
+        self._hidden_dates = (
+            parse_hidden_dates(options.hide_dates, info.dates) if options.hide_dates else None
+        )
+
+    @property
+    def offsets(self) -> np.ndarray | None:
+        """Returns what is subtracted before the fit and added back after. It broadcasts to (bands, dates)."""
+        return self.band_offsets if self.date_offsets is None else self.date_offsets
+
+    @cached_property
+    def is_optical(self) -> bool:
+        """Says whether the values are known to be reflectance or a vegetation index."""
+        return not OPTICAL.isdisjoint(quantities(self.info, self.source.paths))
+
+    @property
+    def has_quality_band(self) -> bool:
+        """Says whether the masks are a quality band, which also marks the swath."""
+        return bool(self.clouds and self.clouds.rule)
 
     @property
     def margin(self) -> int:
-        """How far around a window `read` looks, once the `outside_map` is known."""
-        return self.options.dilate + 2 * _SWATH_RIM * bool(self.clouds and self.clouds.rule)
+        """Returns how many pixels around a window the masks depend on, once the outline is known."""
+        return self.options.dilate + 2 * _SWATH_RIM * self.has_quality_band
 
     def read(self, window: Window) -> Patch:
+        """Returns a window with its masks, after any co-registration or simulation."""
+        if self.in_memory:
+            return self.in_memory.crop(window.slices)
+        if self.shifts is not None:
+            around = window.grown(SHIFT_MARGIN, self.info.whole)
+            return self._read_masked(around).shift(self.shifts, self.info).crop(window.within(around).slices)
+        patch = self._read_masked(window)
+        return self.simulation(window, patch) if self.simulation else patch
+
+    def read_suspects(self, window: Window) -> np.ndarray | None:
+        """Returns the (rows, cols, 1, dates) `suspects` of a window, or None if it has none."""
+        flags = read_by_date(self.suspects, window) if self.suspects else None
+        return flags if flags is not None and flags.any() else None
+
+    def read_no_data(self, window: Window) -> NoData:
+        """Returns what the outline needs to know of a window."""
+        missing = self._read_block(window).missing
+        marks = self.clouds.read(window) if self.clouds and self.has_quality_band else None
+        return NoData.of(window, empty_pixels(missing), _unimaged(missing, marks) if marks else None)
+
+    def solver_input(self, patch: Patch) -> np.ndarray:
+        """Returns the (rows, cols, bands, dates) float32 values less the offsets; NaN where not observed."""
+        values = patch.values if self.offsets is None else patch.values - self.offsets
+        return to_float(Block(values, ~patch.observed))
+
+    def _read_masked(self, window: Window) -> Patch:
         around = window.grown(self.margin, self.info.whole)
-        block = self._block(around)
+        block = self._read_block(around)
         marks = self.clouds.read(around) if self.clouds else None
         outside = self._outside(around, block.missing, marks)
         hidden = block.missing | marks.cloud | marks.outside if marks else block.missing
@@ -104,60 +200,61 @@ class Scene:
         if self.options.dilate:
             gaps = marks.cloud if marks else block.missing
             hidden = hidden | dilated(gaps & ~outside, self.options.dilate)
-        if self._hidden_dates.any():
+        if self._hidden_dates is not None:
             hidden = hidden | self._hidden_dates
         if self.options.fill_outside:
             outside = excluded = nowhere
-        if self._beyond and (beyond := self._beyond(around)) is not None:
-            outside, hidden, excluded = outside | beyond, hidden | beyond, excluded | beyond
-        inner, surface = window.within(around).slices, (marks.snow, marks.water) if marks else (nowhere,) * 2
-        layers = outside, block.missing, excluded, *surface
+        if self.beyond and (uncovered := self.beyond(around)) is not None:
+            outside, hidden, excluded = outside | uncovered, hidden | uncovered, excluded | uncovered
+        inner = window.within(around).slices
+        snow, water = (marks.snow, marks.water) if marks else (nowhere, nowhere)
+        layers = outside, block.missing, excluded, snow, water
         return Patch(block.values[inner], ~hidden[inner], *(layer[inner] for layer in layers))
 
-    def blanks(self, window: Window) -> Blanks:
-        """What the `outside_map` needs to know of a window."""
-        missing = self._block(window).missing
-        marks = self.clouds.read(window) if self.clouds and self.clouds.rule else None
-        return Blanks.of(window, missing, _blank(missing, marks) if marks else None)
-
-    def _block(self, window: Window) -> Block:
+    def _read_block(self, window: Window) -> Block:
         block = self.source.read(window)
         for nodata in self.options.nodata:
             block = Block(block.values, block.missing | find_missing(block.values, nodata))
         return block
 
     def _outside(self, window: Window, missing: np.ndarray, marks: Marks | None) -> np.ndarray:
-        """Looks at the whole scene only once a window has a pixel that could be outside."""
+        """Flags what lies off the footprint. It reads the whole scene only if some pixel here could."""
         outside = np.zeros((window.rows, window.cols, 1, 1), bool)
         if self.options.fill_outside and (self.clouds or not self.options.dilate):
             return outside
-        blank = _blank(missing, marks) if marks and self.clouds and self.clouds.rule else None
-        has_blank = blank is not None and blank.any()
-        # A footprint that is stated stands in for the one that is told from the void.
-        has_void = not self.footprint and void_pixels(missing).any()
-        if not (has_blank or has_void):
+        unimaged = _unimaged(missing, marks) if marks and self.has_quality_band else None
+        has_unimaged = unimaged is not None and unimaged.any()
+        # A footprint that the user gives replaces the one that the empty pixels show.
+        has_empty = not self.footprint and empty_pixels(missing).any()
+        if not (has_unimaged or has_empty):
             return outside
-        is_whole = window == self.info.whole
-        outline = Outline.of(window, [Blanks.of(window, missing, blank)]) if is_whole else self.outside_map
-        if has_void:
-            outside = outline.border(window)
-        if marks and blank is not None and has_blank:
-            off_swath = ~outline.gaps_in(window, missing.shape[3])
+        if window == self.info.whole:
+            outline = Outline.of(window, [NoData.of(window, empty_pixels(missing), unimaged)])
+        else:
+            outline = self.outline = self.outline or self._find_outline()
+        if has_empty:
+            outside = outline.outside.read(window)[:, :, None, None]
+        if marks and unimaged is not None and has_unimaged:
+            off_swath = ~read_by_date(outline.gaps, window)
             outside = outside | _with_overhang(
-                blank & off_swath, missing & marks.cloud, marks.outside & off_swath
+                unimaged & off_swath, missing & marks.cloud, marks.outside & off_swath
             )
         return outside
 
-    @cached_property
-    def outside_map(self) -> Outline:
-        """The one fact that takes the whole scene. Whoever has the `blanks` of all windows may set it."""
+    def _find_outline(self) -> Outline:
         rows, cols, bands, dates = self.info.shape
         parts = blocks(rows, cols, max(_BLOCK_ENTRIES // (bands * dates), 1))
-        return Outline.of(self.info.whole, map(self.blanks, parts))
+        return Outline.of(self.info.whole, map(self.read_no_data, parts))
+
+
+def empty_pixels(missing: np.ndarray) -> np.ndarray:
+    """Flags the (rows, cols) pixels that are `missing` in every band and date."""
+    first = missing[:, :, 0, 0]
+    return np.asarray(missing.all(axis=(2, 3))) if first.any() else np.zeros_like(first)
 
 
 def dilated(flags: np.ndarray, radius: int) -> np.ndarray:
-    """Grown by a disc in the first two axes."""
+    """Returns flags that are dilated by a disc in their first two axes."""
     grown, widened, width = flags.copy(), flags.copy(), 0
     for rise in range(radius, -1, -1):
         while width < math.isqrt(radius**2 - rise**2):
@@ -169,21 +266,24 @@ def dilated(flags: np.ndarray, radius: int) -> np.ndarray:
     return grown
 
 
-def _blank(missing: np.ndarray, marks: Marks) -> np.ndarray:
-    """What a quality band calls fill, and nodata that it does not call cloud."""
+def _unimaged(missing: np.ndarray, marks: Marks) -> np.ndarray:
+    """Flags what a quality band calls fill, and nodata that it does not call cloud."""
     return marks.outside | (missing & ~marks.cloud)
 
 
-def _with_overhang(outside: np.ndarray, blank_cloud: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """A thin rim of blank cloud along the `marked` edge is outside, unlike a cloud that was set to nodata."""
-    if not (blank_cloud.any() and marked.any()):
+def _with_overhang(outside: np.ndarray, missing_cloud: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """Adds to `outside` a thin rim of cloud with no data along the `marked` edge, but no wide cloud."""
+    if not (missing_cloud.any() and marked.any()):
         return outside
     near_edge = dilated(marked, _SWATH_RIM)
-    return outside | (blank_cloud & near_edge & ~dilated(blank_cloud & ~near_edge, _SWATH_RIM))
+    return outside | (missing_cloud & near_edge & ~dilated(missing_cloud & ~near_edge, _SWATH_RIM))
 
 
 def _with_nodata(info: CubeInfo, markers: Sequence[float]) -> CubeInfo:
-    """A source with no nodata value of its own takes the first that its type can hold. No fill takes any."""
+    """Reserves the user's nodata values, so that no fill takes one.
+
+    A source with no nodata value of its own takes the first that its type can hold.
+    """
     for nodata in markers:
         if as_stored(nodata, info.dtype) is not None:
             info = info if info.nodata is not None else replace(info, nodata=nodata)

@@ -42,3 +42,12 @@ def test_an_index_takes_its_bands_from_a_mapping(stack, truth):
     red, nir = truth[1, ::-1]
     assert ndvi.dims == stack.dims
     assert np.abs(ndvi[0, 0] - (nir - red) / (nir + red)).max() < 0.01
+
+
+@pytest.mark.parametrize("name", ["cloud_cover", "SCL_20m", "water_mask", "qc"])
+def test_a_variable_named_like_a_mask_is_no_image(name):
+    values = np.arange(144.0).reshape(12, 12)
+    values[5, 5] = np.nan
+    dataset = xr.Dataset({"red": (("y", "x"), values), name: (("y", "x"), values)})
+    restored = hnn_cli.inpaint(dataset, method="interpolate")
+    assert np.isfinite(restored["red"]).all() and np.isnan(restored[name][5, 5])

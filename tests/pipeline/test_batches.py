@@ -12,7 +12,7 @@ import pytest
 import rasterio
 
 from hnn_cli.commands.checkpoints import Checkpoints
-from hnn_cli.engine.tiles import TileJob
+from hnn_cli.engine import pipeline
 
 PLAIN = "--method interpolate"
 TILED = f"{PLAIN} --tile-size 48"
@@ -135,9 +135,9 @@ def test_a_resumed_batch_scores_every_file(hnn, pair):
 
 
 def test_an_unexpected_failure_names_its_file_and_spares_the_rest(hnn, listing, pair, monkeypatch):
-    run = TileJob.run
+    solve = pipeline.solve_tile
     monkeypatch.setattr(
-        TileJob, "run", lambda job, *rest: 1 / 0 if job.goal.name == "a.h5" else run(job, *rest)
+        pipeline, "solve_tile", lambda scene, *rest: 1 / 0 if scene.name == "a.h5" else solve(scene, *rest)
     )
     done = hnn(f"inpaint a.h5 b.h5 -o out {PLAIN}")
     assert (done.code, listing("out")) == (1, ["b.inpainted.h5"])

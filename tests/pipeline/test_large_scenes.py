@@ -11,6 +11,7 @@ import pytest
 
 from hnn_cli.commands.checkpoints import Checkpoints
 from hnn_cli.commands.memory import parse_size, total_memory
+from hnn_cli.engine import solving
 from hnn_cli.engine.tiles import TileJob
 from hnn_cli.errors import InputError
 
@@ -54,10 +55,10 @@ def test_tiled_is_close_to_untiled_on_real_scenes(hnn, save, cases, line, name):
 
 
 def test_tiles_with_nothing_to_fill_are_copied(hnn, listing, save, load, scene, monkeypatch):
-    cube, solve, solved = scene(100, 120), TileJob._solve, []
+    cube, solve, solved = scene(100, 120), solving.fill, []
     cube[5:9, 5:9, 0] = np.nan
     save("a.h5", cube)
-    monkeypatch.setattr(TileJob, "_solve", lambda *arguments: solved.append(1) or solve(*arguments))
+    monkeypatch.setattr(solving, "fill", lambda *arguments: solved.append(1) or solve(*arguments))
     assert hnn(f"{TILED} -o b.h5 --filled-mask m.h5").code == 0
     assert len(solved) == 1 and np.array_equal(load("m.h5"), np.isnan(cube))
     assert np.array_equal(np.where(np.isnan(cube), np.nan, load("b.h5")), cube, equal_nan=True)

@@ -48,3 +48,12 @@ def test_the_noise_is_reported_and_the_residual_is_what_was_removed(hnn, save, l
     noise = hnn(f"denoise a.h5 -o b.h5 --residual r.h5 --json {tiling}").json["noise"]
     assert [row["sigma"] for row in noise] == pytest.approx(sigma, rel=0.2)
     assert np.array_equal(load("r.h5"), load("a.h5") - load("b.h5"))
+
+
+def test_a_quiet_run_prints_no_table_of_dates(hnn, save, scene, gapped):
+    save("a.h5", gapped(scene(24, 24, 12).reshape(24, 24, 3, 4)))
+    line = "decloud a.h5 --axes yxbt --method interpolate --overwrite"
+    assert "Cloudy" in hnn(line).out
+    quiet = hnn(f"{line} --quiet")
+    assert (quiet.code, quiet.out) == (0, "")
+    assert len(hnn(f"{line} --quiet --json").json["by_date"]) == 4

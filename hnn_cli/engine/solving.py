@@ -1,62 +1,73 @@
-"""Restores one tile held in memory: chooses the channels to fit, scales them, solves and scales back.
+"""Runs a method on one tile in memory: chooses the channels to fit, scales them, solves and scales back.
 
-Values are float32 (rows, cols, bands, dates), NaN where not observed, and may be overwritten.
+Values are float32 (rows, cols, bands, dates), NaN where not observed, and may be overwritten. A channel is
+one band on one date. A date is *unseen* if the whole scene has no clear pixel on it.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hnn_cli.cube import Origin
-from hnn_cli.engine.prepare import Scaling, Statistics
+from hnn_cli.engine.survey import FLOAT32_MAX, Statistics
 from hnn_cli.options.settings import SolverSettings, Task
 from hnn_cli.solvers import interpolate, methods
-from hnn_cli.solvers.backend import Backend, open_backend
+from hnn_cli.solvers.backend import open_backend
 from hnn_cli.solvers.noise_model import Findings, NoiseModel, Replaced
 from hnn_cli.solvers.problem import Channels, OnStep, Step, ignore_step
 from hnn_cli.solvers.temporal.overview import Overview
 from hnn_cli.solvers.temporal.smoother import Smoothing, entry_weights, resample
 
-FEWEST_TO_CALL_CONSTANT = 16
-"""Fewer equal entries than this are a date that is barely seen, not a flat one."""
+_FEWEST_TO_CALL_CONSTANT = 16
+"""A date with fewer equal entries than this is barely seen, and not constant."""
+_LARGEST_FILL = 0.999 * FLOAT32_MAX
+"""Leaves room for the rounding in a blend of tiles."""
+_HUGE = 1e30
+"""No fill strays so many deviations from its band that a smaller offset or spread could overflow."""
 
 
 @dataclass(frozen=True)
 class SceneModel:
-    """The scene-wide facts that every tile shares."""
+    """Holds what is known of the whole scene, which all tiles share so that they agree."""
 
     statistics: Statistics
     days: np.ndarray | None = None
     bad_bands: tuple[int, ...] = ()
     noise: NoiseModel | None = None
-    """Over all channels, in the data's units."""
+    """The noise of all channels, in the data's units."""
     screened: np.ndarray | None = None
-    """Of one tile: the (rows, cols, dates) pixels that the screen found."""
+    """The (rows, cols, dates) pixels that screening replaces. It is set for one tile at a time."""
     smoothing: Smoothing | None = None
-    """Of a series that is estimated on dates which it does not see."""
+    """The temporal model of a series that is estimated on unseen or new dates."""
     overview: Overview | None = None
-    """Of a series in several tiles."""
-    fills_lost_dates: bool = True
-    """False leaves empty the dates that the scene never sees, for a caller that has no use for them."""
+    """A coarse fill of the whole series, which keeps its tiles consistent."""
+    fills_unseen_dates: bool = True
+    """False leaves the unseen dates empty, for a caller that has no use for them."""
+    floor: np.ndarray | None = None
+    """The least value that a fill of each (band, date) may take."""
+    band_offsets: np.ndarray | None = None
+    """Those of the scene. The steps after the fill add them back, but not the offsets of dates."""
 
     @property
     def day_numbers(self) -> np.ndarray:
-        return spaced(self.days, self.statistics.count.shape[1])
+        """Returns the day of each date. Dates that are not known are evenly spaced."""
+        return np.arange(self.statistics.count.shape[1], dtype=float) if self.days is None else self.days
 
     @property
     def channels(self) -> Channels:
+        """Describes the channels to a solver."""
         channels = Channels.of(len(self.statistics.count), self.day_numbers)
         return replace(channels, noise=self.noise, screened=self.screened)
 
     @property
     def seen_dates(self) -> np.ndarray:
+        """Flags the dates on which the scene has a clear pixel."""
         return np.asarray(self.statistics.count.any(0))
 
-    def lost_dates(self, settings: SolverSettings) -> np.ndarray:
-        """Flags the dates that the whole scene never sees, if the method smooths those in time."""
+    def smoothed_dates(self, settings: SolverSettings) -> np.ndarray:
+        """Flags the unseen dates, if the method estimates those by smoothing in time."""
         return ~self.seen_dates & bool(
-            self.fills_lost_dates and self.smoothing and settings.traits.smooths_in_time
+            self.fills_unseen_dates and self.smoothing and settings.traits.smooths_in_time
         )
 
     def resample(
@@ -68,7 +79,10 @@ class SceneModel:
         threads: int | None,
         with_errors: bool = False,
     ) -> list[np.ndarray]:
-        """Estimates a filled tile on the `asked` days. `clear` and `inside` flag its (rows, cols, dates)."""
+        """Returns a filled tile on the `asked` days, and then its standard errors if wanted.
+
+        `clear` and `inside` flag the (rows, cols, dates) pixels that are observed, and that are in the swath.
+        """
         smoothing = self.smoothing
         assert smoothing is not None
         shares, days = smoothing.clear_shares, self.day_numbers
@@ -78,15 +92,17 @@ class SceneModel:
 
     @property
     def informative(self) -> np.ndarray:
-        """The channels that may enter a fit: those of good bands that are not constant."""
+        """Flags the channels that may enter a fit: those of good bands that are not constant."""
         own, pooled = self.statistics, self.statistics.over_dates()
-        usable = (pooled.high > pooled.low) & ((own.high > own.low) | (own.count < FEWEST_TO_CALL_CONSTANT))
+        usable = (pooled.high > pooled.low) & ((own.high > own.low) | (own.count < _FEWEST_TO_CALL_CONSTANT))
         usable[list(self.bad_bands)] = False
         return usable.ravel()
 
 
 @dataclass(frozen=True)
 class Restored:
+    """Holds a restored tile, and what the method found out about it."""
+
     values: np.ndarray
     """NaN where left empty or outside. Observed entries have been through scaling, so they are not exact."""
     iterations: int = 0
@@ -97,17 +113,12 @@ class Restored:
     findings: Findings | None = None
     """Its channels are bands, counted from 1."""
     replaced: Replaced | None = None
-    """In the shape of `values`."""
+    """The outliers and dead entries, in the shape of `values`."""
 
     @property
     def noise(self) -> np.ndarray | None:
-        """The deviation of the noise found, (bands, dates); NaN where none was fitted."""
+        """Returns the (bands, dates) deviation of the noise, which is NaN where none was fitted."""
         return None if self.noise_model is None else self.noise_model.sigma.reshape(self.values.shape[2:])
-
-
-def spaced(days: np.ndarray | None, count: int) -> np.ndarray:
-    """Dates that are not known are evenly spaced."""
-    return np.arange(count, dtype=float) if days is None else days
 
 
 def _fold(values: np.ndarray) -> np.ndarray:
@@ -115,17 +126,21 @@ def _fold(values: np.ndarray) -> np.ndarray:
 
 
 def _seen(cube: np.ndarray) -> np.ndarray:
-    """Whether each channel has an observed entry."""
+    """Flags the channels that have an observed entry."""
     return np.isfinite(cube).any(0).any(0)
 
 
-def _put(cube: np.ndarray, chosen: np.ndarray, part: Callable[[slice], np.ndarray], backend: Backend) -> None:
-    """Sets the chosen places of the last axis, in strips that stay in cache."""
-
-    def put(rows: slice) -> None:
-        cube[rows, ..., chosen] = part(rows)
-
-    backend.map(put, backend.spans(len(cube), cube[0].size))
+def _scaling(settings: SolverSettings, statistics: Statistics, fitted: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Returns the offset and spread of each fitted channel. The method gets (value − offset) / spread."""
+    if not settings.scale and "scale" in settings.traits.options:
+        offset, spread = np.zeros(1), np.ones(1)
+    elif settings.traits.scaling == "deviation":
+        pooled = statistics.over_dates()
+        offset, spread = pooled.mean, pooled.deviation
+    else:
+        offset, spread = statistics.low, statistics.high - statistics.low
+    offset, spread = (np.broadcast_to(a, statistics.count.shape).ravel()[fitted] for a in (offset, spread))
+    return offset.astype(np.float32), np.where(spread > 0, spread, 1).astype(np.float32)
 
 
 def _solve(
@@ -136,17 +151,26 @@ def _solve(
     fitted = model.informative & _seen(cube)
     if not fitted.any():
         return Restored(cube.reshape(values.shape))
-    scaling = Scaling.for_method(settings, model.statistics, fitted)
+    offset, spread = _scaling(settings, model.statistics, fitted)
     channels = model.channels.select(fitted)
-    known = channels.noise and channels.noise.times(1 / scaling.spread)
-    channels = replace(channels, noise=known, zero=-scaling.offset / scaling.spread)
+    known = channels.noise and channels.noise.times(1 / spread)
+    channels = replace(channels, noise=known, zero=-offset / spread)
 
     def unscaled(estimate: np.ndarray, into: np.ndarray) -> np.ndarray:
-        estimate = scaling.undo(np.ascontiguousarray(estimate, np.float32))
+        estimate = np.ascontiguousarray(estimate, np.float32)
+        with np.errstate(over="ignore"):
+            estimate *= spread
+            estimate += offset
+        if max(abs(offset).max(), spread.max()) > _HUGE:
+            np.clip(estimate, -_LARGEST_FILL, _LARGEST_FILL, out=estimate)
         if fitted.all():
             return estimate.reshape(values.shape)
+
+        def put(rows: slice) -> None:
+            into[rows, ..., fitted] = estimate[rows]
+
         with open_backend("cpu", settings.threads) as backend:
-            _put(into, fitted, lambda rows: estimate[rows], backend)
+            backend.map(put, backend.spans(len(into), into[0].size))
         return into.reshape(values.shape)
 
     def in_all_channels(flags: np.ndarray) -> np.ndarray:
@@ -158,9 +182,11 @@ def _solve(
     def report(step: Step) -> None:
         on_step(replace(step, estimate=lambda: unscaled(step.estimate().copy(), cube.copy())))
 
-    data = scaling.apply(cube if fitted.all() else cube.compress(fitted, 2))
+    data = cube if fitted.all() else cube.compress(fitted, 2)
+    data -= offset
+    data /= spread
     result = methods.solve(task, data, settings, channels, report)
-    noise = result.noise and result.noise.times(scaling.spread).placed(fitted)
+    noise = result.noise and result.noise.times(spread).placed(fitted)
     findings = result.findings and result.findings.renumbered(channels.band + 1)
     estimate = unscaled(result.estimate, cube)
     replaced = result.replaced and Replaced(*map(in_all_channels, result.replaced))
@@ -168,10 +194,7 @@ def _solve(
 
 
 def _fill_unfitted(values: np.ndarray, model: SceneModel, skipped: np.ndarray) -> None:
-    """Fills the channels that stayed out of the fit. A band with no data in the whole scene stays empty.
-
-    So do the `skipped` dates.
-    """
+    """Interpolates the channels that stayed out of the fit, but no empty band and no `skipped` date."""
     cube, channels = _fold(values), model.channels
     gapped = np.isnan(cube.sum(0).sum(0)) & ~skipped[channels.date]
     if not gapped.any():
@@ -210,49 +233,39 @@ def fill(
     model: SceneModel,
     on_step: OnStep = ignore_step,
 ) -> Restored:
-    """Fills a tile: the dates that it sees, then those that other tiles see, then those that none does."""
-    lost, inside = model.lost_dates(settings), inside_swath(outside)
-    clear = clear_pixels(values) if lost.any() or model.overview else None
+    """Restores a tile: first the dates that it sees, then those that other tiles see, then the unseen ones.
+
+    `outside` broadcasts to the values. The result is NaN there.
+    """
+    smoothed, inside = model.smoothed_dates(settings), inside_swath(outside)
+    clear = clear_pixels(values) if smoothed.any() or model.overview else None
     restored = _solve(task, values, settings, model, on_step)
-    _fill_unfitted(restored.values, model, lost if model.fills_lost_dates else ~model.seen_dates)
+    _fill_unfitted(restored.values, model, smoothed if model.fills_unseen_dates else ~model.seen_dates)
     if clear is not None and model.overview:
         model.overview.correct(restored.values, clear, inside, np.flatnonzero(model.seen_dates))
-    if clear is not None and lost.any():
-        # A pixel that only the lost dates cover takes what was filled beyond the other dates' swaths.
-        inside = inside | ~(inside & ~lost).any(2, keepdims=True)
-        asked = model.day_numbers[lost]
-        [restored.values[..., lost]] = model.resample(restored.values, clear, inside, asked, settings.threads)
+    if clear is not None and smoothed.any():
+        # A pixel that only the smoothed dates cover takes what was filled outside the other dates' swaths.
+        inside = inside | ~(inside & ~smoothed).any(2, keepdims=True)
+        asked = model.day_numbers[smoothed]
+        [restored.values[..., smoothed]] = model.resample(
+            restored.values, clear, inside, asked, settings.threads
+        )
     if outside is not None and outside.any():
         np.copyto(restored.values, np.nan, where=outside)
     return restored
 
 
 def estimate_noise(samples: Iterable[np.ndarray], model: SceneModel) -> NoiseModel | None:
-    """The noise of a whole scene, pooled from what hnn-plus finds in windows of it."""
+    """Returns the noise of a whole scene, pooled from what hnn-plus finds in windows of it."""
     solved = (_solve("denoise", window, SolverSettings(), model, ignore_step) for window in samples)
     found = [restored.noise_model for restored in solved if restored.noise_model]
     return NoiseModel.pooled(found) if found else None
 
 
 def working_bytes(task: Task, settings: SolverSettings, shape: tuple[int, ...]) -> int:
-    """The most memory that restoring a tile of this shape takes, its input included."""
+    """Returns the most memory that a tile of this (rows, cols, bands, dates) takes, with its input."""
     rows, cols, bands, dates = shape
     channels = bands * dates
     memory = settings.memory(task)
     floats = memory.per_channel * channels + memory.per_component * min(channels, 40) + memory.fixed
     return 4 * rows * cols * (floats + 30) + 500 * channels**2 + (32 << 20)
-
-
-def origins(
-    observed: np.ndarray, outside: np.ndarray, restored_values: np.ndarray, replaced: Replaced | None = None
-) -> np.ndarray:
-    """The `Origin` of every entry."""
-    origin = np.full(restored_values.shape, Origin.FILLED, np.uint8)
-    origin[:, :, ~observed.any(0).any(0)] = Origin.FROM_OTHER_DATES
-    origin[~observed.any((2, 3))] = Origin.FROM_SURROUNDINGS
-    np.copyto(origin, np.uint8(Origin.EMPTY), where=np.isnan(restored_values))
-    np.copyto(origin, np.uint8(Origin.OUTSIDE), where=outside)
-    np.copyto(origin, np.uint8(Origin.OBSERVED), where=observed)
-    if replaced:
-        origin[replaced.outliers], origin[replaced.dead] = Origin.OUTLIER, Origin.DEAD
-    return origin
