@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from hnn_cli.engine import restore
-from hnn_cli.engine.prepare import Statistics
+from hnn_cli.engine import solving
+from hnn_cli.engine.survey import Statistics
 from hnn_cli.options.settings import SolverSettings
 
 
@@ -26,8 +26,8 @@ def _landscape(rows=48, cols=44, bands=24, dates=1, seed=0, change=0.0):
 
 
 def _restored(task, values, days=None, **settings):
-    model = restore.SceneModel(Statistics.of(values), days)
-    return restore.fill(task, values.copy(), None, SolverSettings(**settings), model)
+    model = solving.SceneModel(Statistics.of(values), days)
+    return solving.fill(task, values.copy(), None, SolverSettings(**settings), model)
 
 
 def _gaps(kind, shape, seed=0):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from hnn_cli.engine import restore
-from hnn_cli.engine.prepare import Statistics
+from hnn_cli.engine import solving
+from hnn_cli.engine.survey import Statistics
 from hnn_cli.options.settings import SolverSettings
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.denoise import noise as subspaces
@@ -151,10 +151,10 @@ def test_ground_that_changes_only_across_the_columns_is_signal(clean, restored):
 
 def test_a_tile_takes_the_noise_of_its_scene(clean):
     values = clean + 0.03 * gaussian(clean.shape, (0, 0, 0.8, 0))
-    alone = restore.SceneModel(Statistics.of(values))
-    shared = restore.SceneModel(alone.statistics, noise=restore.estimate_noise([values.copy()], alone))
+    alone = solving.SceneModel(Statistics.of(values))
+    shared = solving.SceneModel(alone.statistics, noise=solving.estimate_noise([values.copy()], alone))
     tiles = (
-        restore.fill("denoise", values[:12, :12].copy(), None, SolverSettings(), m) for m in (alone, shared)
+        solving.fill("denoise", values[:12, :12].copy(), None, SolverSettings(), m) for m in (alone, shared)
     )
     without, knowing = (rms(tile.values - clean[:12, :12]) for tile in tiles)
     assert knowing < 0.7 * without

@@ -2,16 +2,15 @@ import numpy as np
 import pytest
 
 import hnn_cli
-from hnn_cli.engine import check as trust
-from hnn_cli.engine import restore
-from hnn_cli.engine.prepare import Statistics
+from hnn_cli.engine import solving, uncertainty
+from hnn_cli.engine.survey import Statistics
 from hnn_cli.options.settings import SolverSettings
 from hnn_cli.solvers.fill import holdout
 
 
 def checked(task, values, **settings):
-    return trust.check(
-        task, values, None, SolverSettings(**settings), restore.SceneModel(Statistics.of(values))
+    return uncertainty.estimate_errors(
+        task, values, None, SolverSettings(**settings), solving.SceneModel(Statistics.of(values))
     )
 
 

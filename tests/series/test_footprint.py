@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from hnn_cli.cube import Window
 from hnn_cli.masking import footprint
+from hnn_cli.masking.scene import empty_pixels
 
 Y, X = np.indices((120, 150))
 OUTSIDE = {
@@ -29,8 +30,10 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 def find_outside(missing):
-    void = footprint.PixelMap.of(footprint.void_pixels(missing))
-    return footprint.outside_of(void).read(void.whole)[:, :, None, None]
+    whole = Window(0, 0, *missing.shape[:2])
+    return footprint.outside_of(footprint.BitMask.of(whole, empty_pixels(missing))).read(whole)[
+        :, :, None, None
+    ]
 
 
 def outside_of(void):

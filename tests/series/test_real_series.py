@@ -8,7 +8,7 @@ import pytest
 import rasterio
 import xarray as xr
 
-from hnn_cli.masking.levels import Levels
+from hnn_cli.masking.diagnose import Levels
 
 PRESETS = {
     "l8_newcastle_qapixel": "landsat-c2",
