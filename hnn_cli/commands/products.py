@@ -57,7 +57,7 @@ class OutputPaths:
             raise InputError("only hnn-plus measures the noise: drop --noise-covariance, or --method")
 
     def named_after(self, opened: Input, in_batch: bool) -> "OutputPaths":
-        """Where an extra is given a folder, names its file after the input, as in cube.residual.tif."""
+        """Names each extra that is given a folder after the input, as in cube.residual.tif."""
 
         def named(name: str, path: Path) -> Path:
             holds_files = path.is_dir() and not is_store(path) and (name in SUFFIXES or not opened.root)

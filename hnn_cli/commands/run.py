@@ -149,7 +149,7 @@ def _open(inputs: Sequence[str], settings: Settings) -> tuple[Input, Any]:
     """Opens the input, and the cloud masks of --simulate if there are any."""
 
     def located(names: Sequence[str]) -> tuple[str, ...]:
-        """A cluster's workers have their own working folders, so they need absolute names."""
+        """Makes the names absolute for a cluster, whose workers have their own working folders."""
         if not settings.scheduler:
             return tuple(names)
         return tuple(name if is_url(name) else str(Path(name).absolute()) for name in names)

@@ -201,12 +201,12 @@ def _require_data(survey: Survey, settings: Settings, scene: Scene) -> None:
 def _on_shifts(shifts: np.ndarray, survey: Survey, info: CubeInfo) -> None:
     if (moved := moved_dates(shifts)).any():
         note(
-            f"Co-registration moved_dates {moved.sum()} of {len(shifts)} dates, by up to "
+            f"Co-registration moves {moved.sum()} of {len(shifts)} dates, by up to "
             f"{np.hypot(*shifts[moved].T).max():.2f} pixels. What would come from beyond the edge is "
             "filled; --filled-mask marks it."
         )
     else:
-        note("Co-registration moved_dates no date.")
+        note("Co-registration moves no date.")
     if dates := _dates(info, np.isnan(shifts[:, 0]) & survey.trusted.any(0)):
         note(f"These dates stay where they are, since their shift is unsure: {dates}")
 
