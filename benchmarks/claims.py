@@ -17,10 +17,10 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from hnn_cli.experiments.datasets import Inputs
 from hnn_cli.experiments.problems import Problem, pose_problems
 from hnn_cli.experiments.spec import Experiment, load_experiment, usual_lambda
-from hnn_cli.experiments.studies.phase import LARGEST_ERROR, Recovery
-from hnn_cli.experiments.subjects import Inputs
+from hnn_cli.experiments.studies import LARGEST_ERROR, Recovery
 from hnn_cli.experiments.trials import Trial, solve
 from hnn_cli.options.settings import BASELINES, SolverSettings
 from hnn_cli.solvers import baselines
@@ -58,7 +58,7 @@ def growth(problem: Problem, methods: Iterable[str]) -> Rows:
     """Whether a baseline loses anything by the speed at which its penalty grows."""
     yield ["Method", "PSNR", "Rounds", "PSNR at ρ = 1.01", "Rounds"]
     for method in methods:
-        with patch.multiple(baselines, GROWTH=1.01, SLOW_GROWTH={}):
+        with patch.object(baselines, "TUNING", baselines.Tuning(growth=1.01, slow_growth=())):
             patient = psnr_and_rounds(problem, SolverSettings(method, max_iterations=3000))
         yield [method, *psnr_and_rounds(problem, SolverSettings(method)), *patient]
 

@@ -11,7 +11,7 @@ import rasterio
 from hnn_cli.cube import Window
 from hnn_cli.cube.windows import blocks
 from hnn_cli.formats.gdal import gdal_settings, gdal_window
-from hnn_cli.options.simulations import CASES
+from hnn_cli.options.specs import CASES
 from hnn_cli.scoring.noise import Noise
 
 KEPT_SHARE = 0.05

@@ -18,7 +18,7 @@ from mosaics import load
 
 import hnn_cli
 from hnn_cli.commands.report import Column, Table
-from hnn_cli.options.config import load_config
+from hnn_cli.options.config import load_settings
 from hnn_cli.scoring.noise import add_noise
 
 SIDE = 100
@@ -72,7 +72,7 @@ def table(path, seed, bm4d):
     """PSNR for each shipped kind of noise."""
     clean, rows = corner(path), []
     for name in *RANDOM, *STRIPES:
-        noisy = add_noise(clean, load_config(f"noise/{name}", {}, "denoise").noise, seed)
+        noisy = add_noise(clean, load_settings(f"noise/{name}", {}, "denoise").noise, seed)
         row = {"Noise": name, "Noisy": psnr(clean, noisy)}
         row |= {method.upper(): best_rank(clean, noisy, method) for method in ("pca", "mnf")}
         if bm4d:
@@ -107,7 +107,7 @@ def few(path):
     for count in 1, 4, 8, 16:
         clean, row = cube[..., np.linspace(5, cube.shape[2] - 6, count).astype(int)], {"Bands": str(count)}
         for name in "white", "shared-by-bands", "shared-by-pixels":
-            noisy = add_noise(clean, load_config(f"noise/{name}", {}, "denoise").noise, 0)
+            noisy = add_noise(clean, load_settings(f"noise/{name}", {}, "denoise").noise, 0)
             row[name] = psnr(clean, hnn_cli.denoise(noisy)) - psnr(clean, noisy)
         rows.append(row)
     echo(rows)

@@ -26,8 +26,8 @@ from threadpoolctl import threadpool_limits
 
 from hnn_cli.commands.report import Column, Table
 from hnn_cli.solvers.backend import Backend
-from hnn_cli.solvers.fill import field, plate, regression
-from hnn_cli.solvers.fill.graph import Graph
+from hnn_cli.solvers.fill import clouds, regression
+from hnn_cli.solvers.fill.spline import Graph, Spline
 
 SENTINEL2_YEAR = 10_980**2 * 4 * 73
 """The entries of a whole tile: its four bands at 10 m, every five days."""
@@ -223,7 +223,7 @@ def loops():
     )
     gaps, channels, backend = gaps.reshape(-1, dates), bands * dates, Backend()
 
-    conditionals = field._Conditionals.of(
+    conditionals = clouds._Conditionals.of(
         np.eye(channels) + 1, [slice(b, b + bands) for b in range(0, channels, bands)]
     )
     run_of = np.s_[: 2**14]
@@ -232,8 +232,8 @@ def loops():
         values, np.ones(channels, bool), values[:channels, :bands], values[:, 0]
     )
     features, pixels = regression._Features(predictors, (side, side), backend), np.flatnonzero(gaps[:, 0])
-    samples = rng.random((regression.MOST_LINKS, len(features.scales)), "f4")
-    spline, misfit = plate.Plate(Graph.of((side, side), [1, 1]), 4, gaps[:, 0]), values[:, :bands].copy()
+    samples = rng.random((regression.MOST_EDGES, len(features.scales)), "f4")
+    spline, misfit = Spline(Graph.of((side, side), [1, 1]), 4, gaps[:, 0]), values[:, :bands].copy()
     # What each must at least compute or move: a step of the plate passes 15 times over its unknowns.
     trials = {
         "A sweep of the field": (

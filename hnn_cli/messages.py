@@ -29,6 +29,9 @@ class Message:
     def __init__(self, text: str, *values: object, **options: object) -> None:
         self.text, self.values, self.options = text, values, options
 
+    def __repr__(self) -> str:
+        return repr(str(self))
+
     def __str__(self) -> str:
         spell = _as_flag if _listener.get().takes_flags else _as_argument
         names = {name for _, name, _, _ in Formatter().parse(self.text) if name and not name.isdigit()}

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from hnn_cli.cli.main import main
-from hnn_cli.options.config import load_config
+from hnn_cli.options.config import load_settings
 from hnn_cli.options.table import OPTIONS
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -64,7 +64,7 @@ def test_the_examples_run(page, examples, monkeypatch):
             exec(code, variables)
         elif language == "yaml":
             Path("example.yaml").write_text(code)
-            load_config("example.yaml", {}, "denoise")
+            load_settings("example.yaml", {}, "denoise")
         elif language == "csv":
             Path("example.csv").write_text(code)
             assert main(["info", "example.csv"]) == 0

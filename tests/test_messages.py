@@ -12,7 +12,7 @@ import hnn_cli
 from hnn_cli.cli.progress import Terminal
 from hnn_cli.errors import HnnWarning, InputError
 from hnn_cli.messages import CommandHint, Held, Message, listening, note, warn
-from hnn_cli.options.scene import QA_PRESETS
+from hnn_cli.options.specs import QA_PRESETS
 from hnn_cli.options.table import OPTIONS
 from hnn_cli.sensors.providers import QA_RULES
 

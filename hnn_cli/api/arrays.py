@@ -16,7 +16,7 @@ from hnn_cli.errors import InputError
 from hnn_cli.masking.scene import Scene
 from hnn_cli.messages import Held, listening
 from hnn_cli.options.config import Settings
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.sensors import quality
 from hnn_cli.sensors.bands import band_names
 from hnn_cli.sensors.providers import QA_RULES, QaRule

@@ -12,7 +12,7 @@ from hnn_cli.cube import CubeInfo
 from hnn_cli.errors import InputError
 from hnn_cli.messages import listing
 from hnn_cli.options.config import Settings
-from hnn_cli.options.scene import NO_QA, SceneOptions
+from hnn_cli.options.specs import NO_QA, SceneOptions
 from hnn_cli.sensors.bands import band_names
 from hnn_cli.sensors.names import Role, may_be_mask, role_of_layer
 

@@ -48,8 +48,10 @@ class _Commands(click.Group):
         """Imports and returns a command, or suggests the nearest name."""
         if cmd_name in TASKS:
             return getattr(importlib.import_module("hnn_cli.cli.tasks"), cmd_name)
+        if cmd_name == "reproduce":
+            return importlib.import_module("hnn_cli.cli.reproduce").command
         if cmd_name in COMMANDS:
-            return importlib.import_module(f"hnn_cli.cli.{cmd_name.replace('-', '_')}").command
+            return getattr(importlib.import_module("hnn_cli.cli.tools"), cmd_name.replace("-", "_"))
         if ctx.resilient_parsing:
             return None
         nearest = get_close_matches(cmd_name.lower(), COMMANDS, n=1)

@@ -61,7 +61,7 @@ def command(configs: tuple[str, ...], quick: bool, verify: bool, record: bool, *
     Each writes tables, figures and an HTML report. After an interruption, the same command resumes.
     """
     from hnn_cli.experiments import run, spec
-    from hnn_cli.experiments.subjects import Inputs
+    from hnn_cli.experiments.datasets import Inputs
 
     if verify and record:
         raise InputError("--record replaces the figures that --verify checks: give one of them")

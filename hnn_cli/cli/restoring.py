@@ -12,7 +12,7 @@ from hnn_cli.cli.main import report_error
 from hnn_cli.commands.products import EXTRAS, OutputPaths
 from hnn_cli.commands.report import Table, json_text, summary
 from hnn_cli.commands.run import Batch, run_all
-from hnn_cli.options.config import Settings, load_config
+from hnn_cli.options.config import Settings, load_settings
 from hnn_cli.options.settings import Task
 
 _FEW_BANDS = 16
@@ -22,7 +22,7 @@ _FEW_BANDS = 16
 def restore(task: Task, inputs: Sequence[str], flags: dict[str, Any]) -> None:
     """Runs inpaint, decloud, timeseries or denoise, prints the results, and exits with the worst code."""
     extras = {name: Path(flags[name]) for name in EXTRAS if flags.get(name)}
-    settings = load_config(flags["config"], flags, task)
+    settings = load_settings(flags["config"], flags, task)
     settings = replace(
         settings,
         by=settings.by or ("date" if settings.traits.series else None),

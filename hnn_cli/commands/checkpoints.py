@@ -22,7 +22,7 @@ from hnn_cli.engine.uncertainty import Check
 from hnn_cli.errors import HnnError, InputError
 from hnn_cli.messages import note
 from hnn_cli.options.config import Settings
-from hnn_cli.solvers.noise_model import Findings
+from hnn_cli.solvers.problem import Findings
 from hnn_cli.version import __version__
 
 _SUFFIX = ".hnn-work"

@@ -26,7 +26,7 @@ from hnn_cli.locations.urls import locate
 from hnn_cli.masking.scene import Masks, Patch, Scene
 from hnn_cli.messages import advance, warn
 from hnn_cli.options.config import Settings
-from hnn_cli.options.scene import NO_QA, SceneOptions
+from hnn_cli.options.specs import NO_QA, SceneOptions
 from hnn_cli.scoring.gaps import plan_gaps
 from hnn_cli.scoring.metrics import Scorer, Scores
 from hnn_cli.scoring.noise import Noise

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hnn_cli.commands.outputs import Destination, output_path
-from hnn_cli.commands.report.curves import CurvePreview
-from hnn_cli.commands.report.preview import Preview
+from hnn_cli.commands.report.preview import CurvePreview, Preview
 from hnn_cli.cube import Block, CubeInfo
 from hnn_cli.cube.windows import exact_floats
 from hnn_cli.engine.assembly import Piece

@@ -24,8 +24,8 @@ from hnn_cli.options.config import Settings
 from hnn_cli.options.settings import METHODS, TUNING, SolverSettings
 from hnn_cli.options.table import OPTIONS
 from hnn_cli.solvers.methods import check_settings
-from hnn_cli.solvers.noise_model import Findings, FoundStripes
-from hnn_cli.solvers.temporal.season import in_other_years
+from hnn_cli.solvers.problem import Findings, FoundStripes
+from hnn_cli.solvers.temporal.estimators import in_other_years
 
 _SMALLEST_GOOD_TILE = 96
 _MOST_LISTED = 8
@@ -343,14 +343,14 @@ def _warn_of_denoising(report: Report) -> None:
         )
     if findings.shows_ground:
         text = (
-            "what was removed shows ground, about {:.0%} of it: look at the residual; a lower {strength} "
+            "what was removed shows the scene, about {:.0%} of it: look at the residual; a lower {strength} "
             "keeps more"
         )
         warn(Message(text, findings.ground_share))
     if findings.noisy_channels:
         text = (
             "noise plainly remains in bands {}: a higher {strength} smooths more, and {bands} leaves out "
-            "those that show no ground"
+            "those that hold only noise"
         )
         warn(Message(text, listing(findings.noisy_channels, _MOST_LISTED)))
 

@@ -25,7 +25,7 @@ from hnn_cli.sensors.bands import wavelengths_nm
 from hnn_cli.sensors.quantities import Quantity, quantities
 from hnn_cli.solvers.backend import available_cores, one_blas_thread, open_backend
 from hnn_cli.solvers.temporal.overview import Overview
-from hnn_cli.solvers.temporal.validation import fit_smoothing
+from hnn_cli.solvers.temporal.smoother import fit_smoothing
 
 if TYPE_CHECKING:
     from hnn_cli.solvers.screen import Calibration

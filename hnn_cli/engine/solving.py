@@ -13,8 +13,7 @@ from hnn_cli.engine.survey import FLOAT32_MAX, Statistics
 from hnn_cli.options.settings import SolverSettings, Task
 from hnn_cli.solvers import interpolate, methods
 from hnn_cli.solvers.backend import open_backend
-from hnn_cli.solvers.noise_model import Findings, NoiseModel, Replaced
-from hnn_cli.solvers.problem import Channels, OnStep, Step, ignore_step
+from hnn_cli.solvers.problem import Channels, Findings, NoiseModel, OnStep, Replaced, Step, ignore_step
 from hnn_cli.solvers.temporal.overview import Overview
 from hnn_cli.solvers.temporal.smoother import Smoothing, entry_weights, resample
 

@@ -16,7 +16,7 @@ from hnn_cli.engine.solving import SceneModel
 from hnn_cli.errors import InputError
 from hnn_cli.messages import CommandHint, Message
 from hnn_cli.options.config import Settings
-from hnn_cli.options.timeseries import MONTH
+from hnn_cli.options.specs import MONTH
 from hnn_cli.options.values import Period, parse_period
 from hnn_cli.sensors.indices import Indices
 

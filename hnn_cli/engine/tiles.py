@@ -13,8 +13,7 @@ from hnn_cli.engine.target import Target, Tile
 from hnn_cli.engine.uncertainty import Check, estimate_errors
 from hnn_cli.masking.scene import Scene
 from hnn_cli.options.config import Settings
-from hnn_cli.solvers.noise_model import Findings, Replaced
-from hnn_cli.solvers.problem import OnStep, ignore_step
+from hnn_cli.solvers.problem import Findings, OnStep, Replaced, ignore_step
 
 ESTIMATE, UNCERTAINTY, ORIGINS, DISTANCE = "estimate", "uncertainty", "origins", "distance"
 Layers = dict[str, np.ndarray]

@@ -17,7 +17,8 @@ from hnn_cli.engine.survey import count_entries
 from hnn_cli.options.settings import SolverSettings, Task
 from hnn_cli.solvers.fill import holdout
 from hnn_cli.solvers.interpolate import across_channels, time_weights
-from hnn_cli.solvers.problem import OnStep, equal_masks, ignore_step
+from hnn_cli.solvers.numerics import equal_masks
+from hnn_cli.solvers.problem import OnStep, ignore_step
 
 _PRIOR_ENTRIES = 8
 """A class with few entries leans on the average, as if that were this many more."""

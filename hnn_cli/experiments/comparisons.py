@@ -6,12 +6,12 @@ from dataclasses import replace
 from itertools import chain
 from statistics import fmean, stdev
 
+from hnn_cli.experiments.datasets import Inputs, published_figures
 from hnn_cli.experiments.jobs import Job, Measurement
-from hnn_cli.experiments.panels import History, plot_iterations, plot_panels, plot_scores, plot_times
+from hnn_cli.experiments.plots import History, plot_iterations, plot_panels, plot_scores, plot_times
 from hnn_cli.experiments.problems import Problem, pose_problems, warnings_of
 from hnn_cli.experiments.spec import Experiment
 from hnn_cli.experiments.studies import Measurements, Study
-from hnn_cli.experiments.subjects import Inputs, published_figures
 from hnn_cli.experiments.tables import DEGRADED, DIFFERENCE, PUBLISHED, Line, Metric, ResultTable
 from hnn_cli.experiments.trials import Given, Trial
 

@@ -15,12 +15,12 @@ from hnn_cli.cube import Block, CubeInfo, Source
 from hnn_cli.cube.axes import size_text
 from hnn_cli.cube.values import to_float
 from hnn_cli.errors import InputError
+from hnn_cli.experiments.datasets import Dataset, Inputs, load_datasets, synthetic_clouds
 from hnn_cli.experiments.spec import COLUMNS, Experiment, NamedNoise
-from hnn_cli.experiments.subjects import Dataset, Inputs, load_datasets, synthetic_clouds
 from hnn_cli.experiments.tables import DEGRADED
 from hnn_cli.messages import warn
 from hnn_cli.options.settings import Task
-from hnn_cli.options.simulations import GapSpec
+from hnn_cli.options.specs import GapSpec
 from hnn_cli.scoring.gaps import draw_gaps
 from hnn_cli.scoring.noise import add_noise
 

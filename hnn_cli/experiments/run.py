@@ -11,12 +11,11 @@ from pathlib import Path
 from hnn_cli.commands.report import Table
 from hnn_cli.errors import InputError
 from hnn_cli.experiments.comparisons import ByDate, Comparison, Convergence, Panels, RunningTime
+from hnn_cli.experiments.datasets import Inputs
 from hnn_cli.experiments.jobs import run_jobs
 from hnn_cli.experiments.problems import find_external
 from hnn_cli.experiments.spec import Experiment
-from hnn_cli.experiments.studies import Study, Subbands
-from hnn_cli.experiments.studies.phase import PhaseTransition
-from hnn_cli.experiments.subjects import Inputs
+from hnn_cli.experiments.studies import PhaseTransition, Study, Subbands
 from hnn_cli.experiments.tables import departures, html_text, read_record, updated_record
 from hnn_cli.formats import Outputs
 from hnn_cli.messages import note

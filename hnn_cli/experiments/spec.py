@@ -14,7 +14,7 @@ from hnn_cli.options import values
 from hnn_cli.options.config import noise_spec
 from hnn_cli.options.resources import CONFIGS, find_config
 from hnn_cli.options.settings import BASELINES, METHODS, SolverSettings, Task
-from hnn_cli.options.simulations import CASES, NoiseSpec
+from hnn_cli.options.specs import CASES, NoiseSpec
 from hnn_cli.options.table import KEYS
 from hnn_cli.options.yaml_file import load_yaml
 from hnn_cli.solvers.baselines import build_penalty
@@ -111,7 +111,7 @@ _KEYS = {
 
 @dataclass(frozen=True)
 class Experiment:
-    """The checked settings of one experiment. `docs/reproduce.md` explains the keys."""
+    """The checked settings of one experiment. `docs/methods/reproduce.md` explains the keys."""
 
     path: Path
     kind: str

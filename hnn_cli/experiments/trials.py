@@ -14,7 +14,7 @@ from hnn_cli.cube.views import ArraySource
 from hnn_cli.cube.windows import Tiling
 from hnn_cli.engine import pipeline, solving
 from hnn_cli.experiments.jobs import Job, Measurement
-from hnn_cli.experiments.panels import picture
+from hnn_cli.experiments.plots import picture
 from hnn_cli.experiments.problems import Problem
 from hnn_cli.masking.scene import Scene
 from hnn_cli.messages import Held, listening

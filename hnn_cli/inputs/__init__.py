@@ -29,7 +29,7 @@ from hnn_cli.locations import is_archive, outermost, unpacked_name
 from hnn_cli.locations.urls import locate, safe_name
 from hnn_cli.masking.scene import Masks, Scene
 from hnn_cli.messages import Held, listening, listing, note
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.options.values import Period, parse_period
 from hnn_cli.sensors.bands import is_packed_alike
 from hnn_cli.sensors.names import Role
@@ -133,7 +133,7 @@ def _open(inputs: list[str], options: SceneOptions, series: bool) -> Input:
         replace(options, nodata=nodata),
         joined(clouds),
         footprint=joined(footprint),
-        beyond=partial(_off_either, source.uncovered, frame.outside_area),
+        uncovered=partial(_off_either, source.uncovered, frame.outside_area),
         can_exclude=len(by_path) > 1,
     )
     stacks = [each for each in (stack, clouds, footprint) if each]

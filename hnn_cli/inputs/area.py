@@ -26,7 +26,7 @@ from hnn_cli.inputs.stack import Frame
 from hnn_cli.locations import Location, first_bytes, read_small
 from hnn_cli.locations.urls import locate
 from hnn_cli.messages import note
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.options.values import Box, decoded, parse_bbox
 
 MOST_BYTES = 32 << 20
@@ -128,7 +128,7 @@ def read_area(options: SceneOptions) -> Area:
         return Area(np.array([shapely.box(*box.unwrapped)]), "--bbox")
     polygons = _read_polygons(locate(options.aoi or ""))
     if box and not len(polygons := _clipped(polygons, box)):
-        raise InputError("--bbox and --aoi have no ground in common. Give only one of them.")
+        raise InputError("--bbox and --aoi do not overlap. Give only one of them.")
     return Area(polygons, "--aoi")
 
 

@@ -21,7 +21,7 @@ from hnn_cli.inputs.stac_api import Document, find_items, resolve
 from hnn_cli.locations import Location
 from hnn_cli.locations.urls import Url, safe_name
 from hnn_cli.messages import listing, note
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.options.values import Box, Period
 from hnn_cli.sensors.names import Role, natural_order, platform_in, role_of_layer, tile_in
 from hnn_cli.sensors.providers import band_key, common_name, product_in

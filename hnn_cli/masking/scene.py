@@ -22,7 +22,7 @@ from hnn_cli.masking.dates import (
 )
 from hnn_cli.masking.footprint import BitMask, NoData, Outline, read_by_date
 from hnn_cli.messages import Message, Text
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.sensors.providers import QaRule
 from hnn_cli.sensors.quality import Marks
 from hnn_cli.sensors.quantities import OPTICAL, quantities
@@ -108,7 +108,7 @@ class Scene:
     _: KW_ONLY
     footprint: Masks | None = None
     """Marks as outside what the user says is not the scene."""
-    beyond: Callable[[Window], np.ndarray | None] | None = None
+    uncovered: Callable[[Window], np.ndarray | None] | None = None
     """Flags the entries that no file covers or that lie off the area, which no option fills. None is none."""
     simulation: Callable[[Window, Patch], Patch] | None = None
     """A view that adds simulated gaps or noise to each window as it is read."""
@@ -204,7 +204,7 @@ class Scene:
             hidden = hidden | self._hidden_dates
         if self.options.fill_outside:
             outside = excluded = nowhere
-        if self.beyond and (uncovered := self.beyond(around)) is not None:
+        if self.uncovered and (uncovered := self.uncovered(around)) is not None:
             outside, hidden, excluded = outside | uncovered, hidden | uncovered, excluded | uncovered
         inner = window.within(around).slices
         snow, water = (marks.snow, marks.water) if marks else (nowhere, nowhere)

@@ -9,11 +9,9 @@ from hnn_cli.errors import InputError, public_name
 from hnn_cli.messages import Message, warn
 from hnn_cli.options import values
 from hnn_cli.options.resources import find_config
-from hnn_cli.options.scene import SceneOptions
 from hnn_cli.options.settings import TASKS, SolverSettings, Task, TaskTraits
-from hnn_cli.options.simulations import CASES, GapSpec, NoiseSpec
+from hnn_cli.options.specs import CASES, GapSpec, NoiseSpec, SceneOptions, SeriesOptions
 from hnn_cli.options.table import KEYS, OPTIONS, options_of
-from hnn_cli.options.timeseries import SeriesOptions
 
 _NOISE, _GAPS = {"case", "noise"}, {"sr", "gaps", "gap_size", "simulate"}
 _REPLACED_BY_FLAG = {
@@ -151,7 +149,7 @@ def _without_secrets(value: Any) -> Any:
     return public_name(value) if isinstance(value, str) else value
 
 
-def load_config(name: str | None, flags: Mapping[str, Any], command: str) -> Settings:
+def load_settings(name: str | None, flags: Mapping[str, Any], command: str) -> Settings:
     """Returns the settings of a command, from the config `name` and from the flags, which win.
 
     Flags go by config key or by field name. One that is None or an empty tuple was not given.

@@ -90,8 +90,10 @@ METHODS: Mapping[str, Method] = {
         smooths_in_time=True,
     ),
     "hnn": Method("methods:solve_hnn", _OF_HNN, {"paper": Memory(12), "": Memory(7)}, on_devices=True),
-    **dict.fromkeys(BASELINES, Method("methods:solve_baseline", _OF_HNN[1:], {"": Memory(60)})),
-    "interpolate": Method("methods:solve_plainly", ("scale",), {"": Memory(6)}, "deviation", spatial=True),
+    **dict.fromkeys(BASELINES, Method("baselines:solve", _OF_HNN[1:], {"": Memory(60)})),
+    "interpolate": Method(
+        "methods:solve_interpolate", ("scale",), {"": Memory(6)}, "deviation", spatial=True
+    ),
     "pca": Method("projections:pca", ("scale", "rank"), {"": Memory(5)}, spatial=True, only_denoises=True),
     "mnf": Method("projections:mnf", ("rank",), {"": Memory(5)}, spatial=True, only_denoises=True),
 }

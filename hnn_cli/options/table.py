@@ -7,10 +7,9 @@ and leaves that field at its default.
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 
-from hnn_cli.options import timeseries, values
-from hnn_cli.options.scene import MOST_DILATION, QA_CHOICES, QA_PRESETS
+from hnn_cli.options import specs, values
 from hnn_cli.options.settings import BASELINES, METHODS, MOST_STRENGTH, SOLVERS, TASKS, SolverSettings
-from hnn_cli.options.simulations import CASES, GAP_KINDS, NOISE_KEYS
+from hnn_cli.options.specs import CASES, GAP_KINDS, MOST_DILATION, NOISE_KEYS, QA_CHOICES, QA_PRESETS
 from hnn_cli.options.values import comma_separated, integer, list_of, one_of, positive, switch, text
 
 
@@ -96,13 +95,13 @@ OPTIONS = (
                "Replace outputs that exist.", in_config=False)),
 
     *grouped("New dates and indices",
-        Option("every", _NEW_DATES, timeseries.step, "STEP",
+        Option("every", _NEW_DATES, specs.step, "STEP",
                "Estimate dates at this step, such as 10d or month, from the start of the period.",
                in_python=True),
-        Option("at", _NEW_DATES, comma_separated(timeseries.iso_date), "DATE,DATE", "Estimate these dates.",
+        Option("at", _NEW_DATES, comma_separated(specs.iso_date), "DATE,DATE", "Estimate these dates.",
                adds_up=True, in_python=True),
-        Option("index", _NEW_DATES, comma_separated(one_of(*timeseries.INDEX_NAMES)), "NAME,NAME",
-               f"Give these indices in place of the bands: {', '.join(timeseries.INDEX_NAMES)}.",
+        Option("index", _NEW_DATES, comma_separated(one_of(*specs.INDEX_NAMES)), "NAME,NAME",
+               f"Give these indices in place of the bands: {', '.join(specs.INDEX_NAMES)}.",
                adds_up=True, in_python=True)),
 
     *grouped("What to remove",
@@ -189,10 +188,10 @@ OPTIONS = (
         Option("offset", (*_SERIES, "info"), list_of(text), "DATES=V",
                "These dates' values carry an added V, as in 2022-01-25..=1000.",
                field="offsets", repeated=True, in_python=True),
-        Option("index_bands", _NEW_DATES, timeseries.band_choices, "red=N,nir=N",
-               f"Which bands are {', '.join(timeseries.INDEX_BAND_NAMES)}, where the input does not say.",
+        Option("index_bands", _NEW_DATES, specs.band_choices, "red=N,nir=N",
+               f"Which bands are {', '.join(specs.INDEX_BAND_NAMES)}, where the input does not say.",
                adds_up=True, in_python=True),
-        Option("reflectance", _NEW_DATES, timeseries.scaling, "SCALE[,OFFSET]",
+        Option("reflectance", _NEW_DATES, specs.scaling, "SCALE[,OFFSET]",
                "Reflectance is stored × SCALE + OFFSET.  [default: by the metadata]", in_python=True)),
 
     *grouped("Unusual masks",

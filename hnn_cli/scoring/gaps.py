@@ -10,7 +10,7 @@ import numpy as np
 
 from hnn_cli.cube import Window
 from hnn_cli.cube.windows import Reader, Shape, array_reader, windows
-from hnn_cli.options.simulations import GapSpec
+from hnn_cli.options.specs import GapSpec
 from hnn_cli.scoring.draws import RandomField, Stream, generator, uniform
 
 _ALL_BITS = 2**64 - 1

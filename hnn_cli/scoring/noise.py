@@ -11,7 +11,7 @@ import numpy as np
 from hnn_cli.cube import Window
 from hnn_cli.cube.windows import Reader, Shape, array_reader, find_ranges
 from hnn_cli.errors import InputError
-from hnn_cli.options.simulations import Interval, NoiseSpec
+from hnn_cli.options.specs import Interval, NoiseSpec
 from hnn_cli.scoring.draws import RandomField, Stream, blurred_normal, generator, normal, uniform
 
 

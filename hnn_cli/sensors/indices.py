@@ -9,7 +9,7 @@ import numpy as np
 from hnn_cli.cube import CubeInfo
 from hnn_cli.errors import InputError
 from hnn_cli.messages import Message, listing
-from hnn_cli.options.timeseries import SeriesOptions
+from hnn_cli.options.specs import SeriesOptions
 from hnn_cli.sensors.bands import band_names, channels, find_band, reflectance_scaling, wavelengths_nm
 from hnn_cli.sensors.providers import COMMON_NAMES
 

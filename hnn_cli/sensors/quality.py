@@ -8,7 +8,7 @@ import numpy as np
 
 from hnn_cli.errors import InputError
 from hnn_cli.messages import Message, listing, warn
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.sensors.providers import QA_RULES, QaRule
 
 _PLAIN_VALUES = (0, 1, 2, 255)

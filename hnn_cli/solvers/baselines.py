@@ -21,7 +21,7 @@ import numpy as np
 from scipy import fft
 
 from hnn_cli.solvers.haar import analyse, pad_to_even, synthesise
-from hnn_cli.solvers.linalg import singular_value_threshold, soft_threshold
+from hnn_cli.solvers.numerics import singular_value_threshold, soft_threshold
 from hnn_cli.solvers.problem import SolveRequest, SolveResult, Step
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -52,7 +52,6 @@ class Tuning:
 
 
 TUNING = Tuning()
-GROWTH, SLOW_GROWTH = TUNING.growth, dict(TUNING.slow_growth)
 
 
 @dataclass(frozen=True)
@@ -167,7 +166,7 @@ def solve(problem: SolveRequest) -> SolveResult:
         x = admm.x if robust else np.where(observed, start, admm.x)
         return x[: data.shape[0], : data.shape[1]].astype(data.dtype)
 
-    growth = GROWTH if robust else SLOW_GROWTH.get(name, GROWTH)
+    growth = TUNING.growth if robust else dict(TUNING.slow_growth).get(name, TUNING.growth)
     admm = _Admm(Term(data_prox, settings.sparse_weight or penalty.sparse_weight), penalty, start, growth)
     tolerance, limit = settings.tolerance or TOLERANCE, settings.max_iterations or MAX_ITERATIONS
     expected = min(limit, math.ceil(-math.log(tolerance, growth)))

@@ -14,16 +14,8 @@ from hnn_cli.options.settings import METHODS, SOLVERS, TASKS, SolverSettings, Ta
 from hnn_cli.solvers import interpolate
 from hnn_cli.solvers.backend import Backend, load_torch, open_backend
 from hnn_cli.solvers.hnn import fast, paper
-from hnn_cli.solvers.problem import (
-    Channels,
-    OnStep,
-    SolveRequest,
-    SolveResult,
-    Stage,
-    Step,
-    ignore_step,
-    is_scattered,
-)
+from hnn_cli.solvers.numerics import is_scattered
+from hnn_cli.solvers.problem import Channels, OnStep, SolveRequest, SolveResult, Stage, Step, ignore_step
 
 
 def check_settings(settings: SolverSettings) -> None:
@@ -108,14 +100,7 @@ def solve_hnn(problem: SolveRequest) -> SolveResult:
         return solver(problem, backend)
 
 
-def solve_baseline(problem: SolveRequest) -> SolveResult:
-    """Solves one of the convex models that the paper compares with."""
-    from hnn_cli.solvers import baselines
-
-    return baselines.solve(problem)
-
-
-def solve_plainly(problem: SolveRequest) -> SolveResult:
+def solve_interpolate(problem: SolveRequest) -> SolveResult:
     """Runs the method `interpolate`: a 3×3×3 median against noise, or `across_channels` in gaps."""
     if not problem.robust:
         return SolveResult(interpolate.across_channels(problem.data, problem.channels), 0, True)

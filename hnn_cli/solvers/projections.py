@@ -4,7 +4,7 @@ import numpy as np
 
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.interpolate import local_average
-from hnn_cli.solvers.linalg import matrix_power, principal_axes
+from hnn_cli.solvers.numerics import matrix_power, principal_axes
 from hnn_cli.solvers.problem import SolveRequest, SolveResult
 
 LEAST_MNF_VARIANCE = 1.5

@@ -6,7 +6,7 @@ from skimage.restoration import inpaint_biharmonic
 
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.fill.spline import Graph, Spline, cascade, spread_inward
-from hnn_cli.solvers.problem import is_scattered
+from hnn_cli.solvers.numerics import is_scattered
 
 KINDS = [
     ("sparse", 60, 1),

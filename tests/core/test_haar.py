@@ -7,7 +7,7 @@ from hnn_cli.solvers import haar
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.haar import Frame
 from hnn_cli.solvers.hnn import haar_nuclear_norm, haar_nuclear_prox
-from hnn_cli.solvers.linalg import singular_value_threshold, soft_threshold
+from hnn_cli.solvers.numerics import singular_value_threshold, soft_threshold
 
 seeds, sides = st.integers(0, 2**16), st.integers(1, 9)
 

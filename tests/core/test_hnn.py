@@ -5,8 +5,8 @@ from hnn_cli.options.settings import SolverSettings
 from hnn_cli.solvers import haar
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.hnn import default_sparse_weight, fast, haar_nuclear_norm, haar_nuclear_prox
-from hnn_cli.solvers.linalg import soft_threshold, threshold_gains
 from hnn_cli.solvers.methods import solve
+from hnn_cli.solvers.numerics import soft_threshold, threshold_gains
 
 PAPER, FAST = (SolverSettings("hnn", solver) for solver in ("paper", "fast"))
 

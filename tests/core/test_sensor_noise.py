@@ -14,8 +14,7 @@ from hnn_cli.solvers.denoise.lines import Lines
 from hnn_cli.solvers.denoise.sensor import spectral_neighbours
 from hnn_cli.solvers.denoise.stripes import LineMeans, SignalPrior, _leave_one_channel_out, piecewise_constant
 from hnn_cli.solvers.haar import Frame
-from hnn_cli.solvers.noise_model import NoiseModel
-from hnn_cli.solvers.problem import Channels
+from hnn_cli.solvers.problem import Channels, NoiseModel
 
 SIGMA = 0.01
 

@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from hnn_cli.experiments.subjects import PAPER_CUBES, published_figures
+from hnn_cli.experiments.datasets import PAPER_CUBES, published_figures
 from hnn_cli.experiments.tables import Line, Metric, ResultTable
 
 HIGHER, LOWER = Metric("PSNR", 2, best=1), Metric("SAM", 1, best=-1)

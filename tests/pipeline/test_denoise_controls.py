@@ -32,7 +32,7 @@ def test_a_strength_below_one_keeps_that_share_of_the_noise_and_a_full_rank(cube
     assert np.sqrt(weakest) == pytest.approx(0.25 * 0.02, rel=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:what was removed shows ground")
+@pytest.mark.filterwarnings("ignore:what was removed shows the scene")
 def test_a_strength_above_one_smooths_more(cubes):
     noisy = cubes[0] + cubes[1]
     removed = [np.std(noisy - hnn_cli.denoise(noisy, strength=strength)) for strength in (1, 4)]

@@ -20,7 +20,7 @@ from scipy.ndimage import gaussian_filter
 from hnn_cli.cli.main import main
 from hnn_cli.inputs import open_input
 from hnn_cli.locations import transport
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 
 _spec = spec_from_file_location("servers", Path(__file__).with_name("servers.py"))
 servers = module_from_spec(_spec)

@@ -12,7 +12,7 @@ from rasterio.warp import transform_geom
 
 from hnn_cli.inputs import open_input
 from hnn_cli.inputs.assets import Basis, absolute
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.sensors.bands import scaling_of
 from hnn_cli.sensors.names import Role
 

@@ -12,7 +12,7 @@ from hnn_cli import formats
 from hnn_cli.cube import Window
 from hnn_cli.cube.grids import Warped
 from hnn_cli.inputs import open_input
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 
 WEST, EAST = slice(0, 26), slice(14, 40)
 BRIGHTER = 7

@@ -13,7 +13,7 @@ import rasterio.shutil
 
 from hnn_cli.inputs import open_input
 from hnn_cli.locations import transport
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 
 
 @pytest.fixture

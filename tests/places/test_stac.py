@@ -9,7 +9,7 @@ import pytest
 import rasterio
 
 from hnn_cli.inputs import open_input
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.sensors.bands import reflectance_scaling
 
 COLLECTION = ("--collection", "sentinel-2-l2a")

@@ -10,7 +10,7 @@ import scipy.io
 
 from hnn_cli.cli.main import main
 from hnn_cli.masking.scene import Scene
-from hnn_cli.options.simulations import CASES, GAP_KINDS
+from hnn_cli.options.specs import CASES, GAP_KINDS
 from hnn_cli.scoring.noise import add_noise
 
 TRANSFORM = (30.0, 0.0, 364095.0, 0.0, -30.0, 5809965.0)

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from hnn_cli.errors import HnnWarning, InputError
 from hnn_cli.options import yaml_file
-from hnn_cli.options.config import load_config
+from hnn_cli.options.config import load_settings
 from hnn_cli.options.resources import CONFIGS
 from hnn_cli.options.settings import SolverSettings
-from hnn_cli.options.simulations import CASES, GAP_KINDS, GapSpec, NoiseSpec
+from hnn_cli.options.specs import CASES, GAP_KINDS, GapSpec, NoiseSpec
 from hnn_cli.options.table import KEYS
 from hnn_cli.options.values import decoded
 
@@ -21,7 +21,7 @@ def load(tmp_path):
     def load(content, command="inpaint", **flags):
         path = tmp_path / "run.yaml"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_config(str(path), flags, command)
+        return load_settings(str(path), flags, command)
 
     return load
 
@@ -105,7 +105,7 @@ def test_any_value_gives_a_config_or_an_input_error(tmp_path_factory, key, value
     path = tmp_path_factory.mktemp("config") / "run.yaml"
     path.write_text(f"{key}: {value}")
     try:
-        assert load_config(str(path), {}, "denoise").path == path
+        assert load_settings(str(path), {}, "denoise").path == path
     except InputError as error:
         assert "\n" not in str(error)
 
@@ -180,21 +180,21 @@ def test_reading_keys_reach_the_scene_and_paths_count_from_the_file(load, tmp_pa
 
 
 def test_naming_a_solver_chooses_the_papers_model():
-    assert load_config(None, {"solver": "paper"}, "inpaint").solver.method == "hnn"
+    assert load_settings(None, {"solver": "paper"}, "inpaint").solver.method == "hnn"
 
 
 def test_shipped_configs_hold_what_their_names_say(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for case, spec in CASES.items():
         for name in f"case{case}", f"noise/case{case}", f"configs/noise/case{case}.yaml":
-            assert load_config(name, {}, "denoise").noise == spec
+            assert load_settings(name, {}, "denoise").noise == spec
     for percent in 4, 5, 7:
-        assert load_config(f"sr{percent}", {}, "inpaint").gaps == GapSpec(percent / 100)
+        assert load_settings(f"sr{percent}", {}, "inpaint").gaps == GapSpec(percent / 100)
     for kind in GAP_KINDS:
-        assert load_config(f"masks/{kind}", {}, "inpaint").gaps.kind == kind
-    assert load_config("custom", {}, "denoise").noise.sigma == (3, 15)
+        assert load_settings(f"masks/{kind}", {}, "inpaint").gaps.kind == kind
+    assert load_settings("custom", {}, "denoise").noise.sigma == (3, 15)
     with pytest.raises(InputError, match="such as case3"):
-        load_config("csae3", {}, "denoise")
+        load_settings("csae3", {}, "denoise")
 
 
 def test_the_docs_list_every_key():
@@ -214,4 +214,4 @@ def test_the_docs_list_every_key():
 def test_a_key_that_the_command_does_not_read_is_named(tmp_path, command, text, unread):
     (path := tmp_path / "config.yaml").write_text(text)
     with pytest.warns(HnnWarning, match=f"yaml: {unread} changes nothing"):
-        load_config(str(path), {}, command)
+        load_settings(str(path), {}, command)

@@ -9,7 +9,7 @@ from scipy import ndimage, stats
 
 from hnn_cli.cube import Window
 from hnn_cli.cube.windows import array_reader
-from hnn_cli.options.simulations import CASES, GAP_KINDS, GapSpec
+from hnn_cli.options.specs import CASES, GAP_KINDS, GapSpec
 from hnn_cli.scoring.gaps import draw_gaps, plan_gaps
 from hnn_cli.scoring.metrics import score
 from hnn_cli.scoring.noise import Noise, add_noise

@@ -7,7 +7,7 @@ import pytest
 
 from hnn_cli.cube import Window
 from hnn_cli.cube.windows import array_reader
-from hnn_cli.options.config import load_config
+from hnn_cli.options.config import load_settings
 from hnn_cli.options.resources import CONFIGS
 from hnn_cli.scoring.noise import Noise, add_noise
 
@@ -15,13 +15,13 @@ CUBE = np.random.default_rng(0).uniform(1, 2, (80, 70, 20)).astype(np.float32)
 
 
 def added(name, **changes):
-    return add_noise(CUBE, replace(load_config(name, {}, "denoise").noise, **changes)) - CUBE
+    return add_noise(CUBE, replace(load_settings(name, {}, "denoise").noise, **changes)) - CUBE
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIGS / "noise").glob("*.yaml")))
 def test_a_window_gets_the_noise_of_the_whole(name):
     read, shape = array_reader(CUBE)
-    noise, part = Noise(load_config(name, {}, "denoise").noise, read, shape, 3), Window(11, 23, 30, 19)
+    noise, part = Noise(load_settings(name, {}, "denoise").noise, read, shape, 3), Window(11, 23, 30, 19)
     whole = Window(0, 0, 80, 70)
     np.testing.assert_array_equal(noise.add(part, read(part)), noise.add(whole, read(whole))[part.slices])
 

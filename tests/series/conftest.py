@@ -9,7 +9,7 @@ import rasterio
 
 from hnn_cli.cli.main import main
 from hnn_cli.inputs import open_input
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 
 SIDE = 48
 

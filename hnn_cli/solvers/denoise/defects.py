@@ -7,8 +7,7 @@ import numpy as np
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.denoise import FEW_CHANNELS, SAMPLED_PIXELS, SHORTEST_LINE
 from hnn_cli.solvers.interpolate import local_average
-from hnn_cli.solvers.linalg import principal_axes
-from hnn_cli.solvers.problem import sample
+from hnn_cli.solvers.numerics import principal_axes, sample
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,7 @@ from hnn_cli.solvers.denoise.profiles import shared_gains
 from hnn_cli.solvers.denoise.sensor import Sensor
 from hnn_cli.solvers.denoise.stripes import Stripes, find_stripes
 from hnn_cli.solvers.haar import block_sums, box_mean
-from hnn_cli.solvers.noise_model import Findings, FoundStripes, NoiseModel, Replaced
-from hnn_cli.solvers.problem import Channels
+from hnn_cli.solvers.problem import Channels, Findings, FoundStripes, NoiseModel, Replaced
 
 REVIEWED_CHANNELS = 64
 """A limit on cost: the review looks for signal in the residual of at most this many channels."""

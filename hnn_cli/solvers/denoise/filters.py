@@ -13,8 +13,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.denoise.noise import Subspace
 from hnn_cli.solvers.haar import Frame, box_mean, mirrored
-from hnn_cli.solvers.linalg import matrix_power, principal_axes
-from hnn_cli.solvers.noise_model import NoiseModel
+from hnn_cli.solvers.numerics import matrix_power, principal_axes
+from hnn_cli.solvers.problem import NoiseModel
 
 KERNEL = np.array([1, 3, 1]) / 5
 """This kernel smooths the residual in the search for narrow features."""

@@ -7,8 +7,7 @@ import numpy as np
 
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.denoise import CAUTIOUS_RANK, FEW_CHANNELS, SAMPLED_PIXELS, SHORTEST_LINE, WINDOW_SIDE
-from hnn_cli.solvers.linalg import principal_axes, regression_variances
-from hnn_cli.solvers.problem import sample
+from hnn_cli.solvers.numerics import principal_axes, regression_variances, sample
 
 PROBED_CHANNELS, SEARCHED_CHANNELS = 96, 24
 """Limits on cost: the search models this many channels, and looks at the residuals of this many."""

@@ -11,16 +11,16 @@ from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.denoise import FEW_CHANNELS, SHORTEST_LINE
 from hnn_cli.solvers.denoise.lines import Lines, central_window
 from hnn_cli.solvers.haar import block_sums, box_mean
-from hnn_cli.solvers.linalg import (
+from hnn_cli.solvers.numerics import (
     LEAST_SIGMA,
     LONGEST_RUN,
+    diagonally_loaded,
     matrix_power,
     noise_edge,
     principal_axes,
     regression_variances,
-    steadied,
 )
-from hnn_cli.solvers.noise_model import MAX_LAG, NoiseModel
+from hnn_cli.solvers.problem import MAX_LAG, NoiseModel
 
 STRIP_PIXELS, DRAFT_PIXELS, NOISE_IMAGES = 1024, 16384, 8
 """Limits on cost: pixels in a strip and in a draft, and components that give the correlation of pixels."""
@@ -314,7 +314,7 @@ def _autoregressive_whitener(covariance: np.ndarray) -> np.ndarray:
     size = len(covariance)
     order = min(TUNING.order, size // 8)
     padded = np.eye(size + order)
-    padded[order:, order:] = steadied(covariance, TUNING.loading)
+    padded[order:, order:] = diagonally_loaded(covariance, TUNING.loading)
     windows = np.arange(size)[:, None] + np.arange(order + 1)
     rows = np.linalg.inv(padded[windows[:, :, None], windows[:, None]])[:, -1]
     whitener = np.zeros((size, size + order))

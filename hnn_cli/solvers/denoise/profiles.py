@@ -16,8 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.denoise import FEW_CHANNELS, MEDIAN_SQUARE, SHORTEST_LINE
-from hnn_cli.solvers.linalg import matrix_power, principal_axes
-from hnn_cli.solvers.problem import sorted_median
+from hnn_cli.solvers.numerics import matrix_power, principal_axes, sorted_median
 
 SAMPLED_ROWS, GAIN_CHANNELS = 96, 64
 """Limits on cost: how many rows are read, and in how many channels shared gains are measured."""

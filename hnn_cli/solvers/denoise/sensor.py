@@ -11,8 +11,8 @@ from hnn_cli.solvers.denoise import FEW_CHANNELS, LEAST_VARIANCE_SHARE, MEDIAN_S
 from hnn_cli.solvers.denoise.defects import Defects
 from hnn_cli.solvers.denoise.noise import Subspace
 from hnn_cli.solvers.denoise.stripes import Stripes
-from hnn_cli.solvers.linalg import LEAST_SIGMA
-from hnn_cli.solvers.problem import Channels, sample
+from hnn_cli.solvers.numerics import LEAST_SIGMA, sample
+from hnn_cli.solvers.problem import Channels
 
 TAIL_LINEAR, TAIL_CUBIC = 1.5976, 0.070566
 """Page's logistic approximation of the normal tail is good to 1.4e-4, and far faster than erfc."""

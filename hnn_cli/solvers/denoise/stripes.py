@@ -13,8 +13,8 @@ from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.denoise import MEDIAN_SQUARE, SHORTEST_LINE, profiles
 from hnn_cli.solvers.denoise.lines import Lines, stripe_angle
 from hnn_cli.solvers.denoise.noise import Subspace
-from hnn_cli.solvers.noise_model import FoundStripes
-from hnn_cli.solvers.problem import Channels, sorted_median
+from hnn_cli.solvers.numerics import sorted_median
+from hnn_cli.solvers.problem import Channels, FoundStripes
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import numpy as np
 
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.haar import Frame
-from hnn_cli.solvers.linalg import principal_axes
+from hnn_cli.solvers.numerics import principal_axes
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The tuned numbers of the ADMM, set on the cubes of docs/measurements.md."""
+    """The tuned numbers of the ADMM, set on the cubes of docs/methods/measurements.md."""
 
     thresholds: tuple[float, float] = 2.5, 0.008
     """The first and the last threshold, in standard deviations of a band."""

@@ -12,8 +12,8 @@ from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.fill import regression
 from hnn_cli.solvers.fill.spline import Graph, cascade, sparse_rows
 from hnn_cli.solvers.interpolate import doubled, halved, local_average, time_weights
-from hnn_cli.solvers.linalg import principal_axes, steadied
-from hnn_cli.solvers.problem import Channels, equal_masks, put_rows, sample_links
+from hnn_cli.solvers.numerics import diagonally_loaded, equal_masks, principal_axes, put_rows, sample_edges
+from hnn_cli.solvers.problem import Channels
 
 
 @dataclass(frozen=True)
@@ -249,7 +249,7 @@ def _covariance(samples: np.ndarray, gaps: np.ndarray, blocks: list[slice]) -> n
         samples[rows, block] = 0
     for _ in range(EM_SWEEPS):
         history.append((samples.T @ samples).astype(np.float64) / max(1, len(samples)))
-        precision = np.linalg.inv(steadied(history[-1], TUNING.diagonal_loading))
+        precision = np.linalg.inv(diagonally_loaded(history[-1], TUNING.diagonal_loading))
         for rows, block in lacking:
             root = np.linalg.cholesky(np.linalg.inv(precision[block, block]))
             own = samples.take(rows, 0)
@@ -269,7 +269,7 @@ class _Conditionals:
     @classmethod
     def of(cls, covariance: np.ndarray, blocks: list[slice]) -> "_Conditionals":
         """Derives the over-relaxed regressions from a (channels, channels) covariance."""
-        precision = np.linalg.inv(steadied(covariance, TUNING.diagonal_loading))
+        precision = np.linalg.inv(diagonally_loaded(covariance, TUNING.diagonal_loading))
         identity, gains = np.eye(len(precision)), []
         for block in blocks:
             step = TUNING.relaxation * precision[:, block] @ np.linalg.inv(precision[block, block])
@@ -316,11 +316,11 @@ class MarkovField:
         self._blocks, self._backend = blocks, Backend(pool=backend.pool)
         self._widths = np.array([block.stop - block.start for block in blocks])
         values, missing = cube.reshape(-1, cube.shape[2]), gaps.reshape(-1, len(blocks))
-        start, end = sample_links(~np.asarray(gaps.all(2)), EM_SAMPLES)
+        start, end = sample_edges(~np.asarray(gaps.all(2)), EM_SAMPLES)
         gradients = values[start] - values[end], missing[start] | missing[end]
         samples = gradients, (values[start], missing[start])
         self._of_gradients, self._of_pixels = backend.map(lambda pair: _covariance(*pair, blocks), samples)
-        variances, axes = principal_axes(steadied(self._of_gradients, TUNING.diagonal_loading))
+        variances, axes = principal_axes(diagonally_loaded(self._of_gradients, TUNING.diagonal_loading))
         self.whitening = (axes / variances**TUNING.edge_whitening)[:, :WINDOW_COMPONENTS].astype(np.float32)
 
     def solve(self, cube: np.ndarray, gaps: np.ndarray, level: int = 0) -> None:

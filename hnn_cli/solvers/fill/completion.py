@@ -10,15 +10,16 @@ import numpy as np
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.fill import admm, clouds, holdout, propagation, spline
 from hnn_cli.solvers.interpolate import local_average, zero_missing
-from hnn_cli.solvers.problem import Channels, Stage, is_scattered
+from hnn_cli.solvers.numerics import is_scattered
+from hnn_cli.solvers.problem import Channels, Stage
 
 
 @dataclass(frozen=True)
 class Tuning:
     """The thresholds that choose a solver.
 
-    The kriging's share was set on the fields of docs/measurements.md, and on single bands and NDVI of three
-    optical series. The others were developed with hnn-plus, on the data of that page.
+    The kriging's share was set on the fields of docs/methods/measurements.md, and on single bands and NDVI of
+    three optical series. The others were developed with hnn-plus, on the data of that page.
     """
 
     few_channels: int = 10

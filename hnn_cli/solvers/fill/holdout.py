@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hnn_cli.solvers.problem import equal_masks, is_scattered
+from hnn_cli.solvers.numerics import equal_masks, is_scattered
 
 HIDDEN_SHARE = 0.1
 """The share of the observed entries that is hidden. More would make the trial harder than the real fill."""

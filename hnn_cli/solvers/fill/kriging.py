@@ -13,7 +13,7 @@ from hnn_cli.solvers.interpolate import doubled, halved, zero_missing
 class Tuning:
     """The tuned numbers of the kriging.
 
-    They were set on sea and land temperature and on NDVI: the five fields of docs/measurements.md.
+    They were set on sea and land temperature and on NDVI: the five fields of docs/methods/measurements.md.
     """
 
     lags: tuple[int, ...] = 1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 90, 135

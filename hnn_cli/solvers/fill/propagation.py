@@ -7,12 +7,12 @@ import numpy as np
 
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.haar import Frame, block_sums, mirrored
-from hnn_cli.solvers.linalg import noise_edge, principal_axes
+from hnn_cli.solvers.numerics import noise_edge, principal_axes
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The tuned numbers of expectation propagation, set on the cubes of docs/measurements.md.
+    """The tuned numbers of expectation propagation, set on the cubes of docs/methods/measurements.md.
 
     Variances are multiples of the variance of a band.
     """

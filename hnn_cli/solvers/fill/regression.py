@@ -7,8 +7,7 @@ import numpy as np
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.fill.spline import Graph, sharpness, spread_inward
 from hnn_cli.solvers.interpolate import doubled, halved, local_share
-from hnn_cli.solvers.linalg import matrix_power, principal_axes, steadied
-from hnn_cli.solvers.problem import put_rows, sample_links
+from hnn_cli.solvers.numerics import diagonally_loaded, matrix_power, principal_axes, put_rows, sample_edges
 
 
 @dataclass(frozen=True)
@@ -16,7 +15,7 @@ class Tuning:
     """The tuned numbers of the regression.
 
     They were set on three clear series under real cloud masks, and under simulated cloud rims and haze. The
-    last four were set on the development series that docs/screening.md names.
+    last four were set on the development series that docs/methods/screening.md names.
     """
 
     slope: float = 1.2
@@ -76,7 +75,7 @@ TUNING = Tuning()
 # Limits on cost
 COMPONENTS = 12
 SIGMOIDS = 128
-MOST_EDGES = MOST_LINKS = 8000
+MOST_EDGES = 8000
 FEW_PIXELS = 3001
 """So many pixels are enough for a covariance. It is a prime, so that a stride does not follow the columns."""
 
@@ -124,7 +123,7 @@ def refill(
     """
     graph, share = graphs[0], np.count_nonzero(~gap) / np.count_nonzero(~gap | (predictors.observed > 0))
     features, near_gap = _Features(predictors, graph.shape, backend), graph.grown(graph.grown(gap))
-    start, end = edges = sample_links(~gap.reshape(graph.shape), MOST_EDGES)
+    start, end = edges = sample_edges(~gap.reshape(graph.shape), MOST_EDGES)
 
     def trust(pixels: np.ndarray) -> np.ndarray:
         observed = predictors.observed[pixels] + TUNING.least_trust
@@ -284,7 +283,9 @@ def _familiarity(components: np.ndarray, clear: np.ndarray, pixels: np.ndarray) 
     def rarity(known: np.ndarray) -> np.ndarray:
         known = known[:, : TUNING.familiar_components]
         mean = known.mean(0)
-        whiten = matrix_power(steadied(Backend().moments(known - mean), 1e-4), -0.5).astype(np.float32)
+        whiten = matrix_power(diagonally_loaded(Backend().moments(known - mean), 1e-4), -0.5).astype(
+            np.float32
+        )
         white = own @ whiten - mean @ whiten
         return 1 + np.einsum("ij,ij->i", white, white) / own.shape[1]
 

@@ -12,8 +12,7 @@ from scipy import sparse
 
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.interpolate import doubled, halved
-from hnn_cli.solvers.linalg import principal_axes, steadied
-from hnn_cli.solvers.problem import put_rows
+from hnn_cli.solvers.numerics import diagonally_loaded, principal_axes, put_rows
 
 
 @dataclass(frozen=True)
@@ -370,7 +369,7 @@ def fill_entries(cube: np.ndarray, missing: np.ndarray, backend: Backend) -> Ite
         laplacian = weights.sum(1, keepdims=True) * values
         laplacian -= sparse_rows(weights, graph.neighbours(pixels), seen.size) @ values
         covariance = (values.T @ laplacian).astype(np.float64)
-        precision = np.linalg.inv(steadied(covariance, TUNING.diagonal_loading))
+        precision = np.linalg.inv(diagonally_loaded(covariance, TUNING.diagonal_loading))
         coupling = (precision + precision.T) / (2 * precision.diagonal().mean())
         spline = Spline(graph, TUNING.joint_stiffness, free)
         values[free] += spline.relax(values, ITERATIONS, backend, movable, coupling)

@@ -11,7 +11,7 @@
 import numpy as np
 
 from hnn_cli.solvers import haar
-from hnn_cli.solvers.linalg import singular_value_threshold
+from hnn_cli.solvers.numerics import singular_value_threshold
 
 
 def _unfolded_subbands(cube: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from hnn_cli.solvers import haar
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.hnn import default_sparse_weight
 from hnn_cli.solvers.interpolate import local_average
-from hnn_cli.solvers.linalg import singular_pairs, threshold_gains
+from hnn_cli.solvers.numerics import singular_pairs, threshold_gains
 from hnn_cli.solvers.problem import SolveRequest, SolveResult, Step
 
 MAX_ITERATIONS = 1000

@@ -5,7 +5,7 @@ import numpy as np
 from hnn_cli.solvers import haar
 from hnn_cli.solvers.backend import Array, Backend
 from hnn_cli.solvers.hnn import default_sparse_weight
-from hnn_cli.solvers.linalg import singular_pairs, threshold_gains
+from hnn_cli.solvers.numerics import singular_pairs, threshold_gains
 from hnn_cli.solvers.problem import SolveRequest, SolveResult, Step
 
 GROWTH, TOLERANCE, MAX_ITERATIONS = 1.05, 1e-6, 200

@@ -7,7 +7,7 @@ import numpy as np
 
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.interpolate import halved, zero_missing
-from hnn_cli.solvers.problem import nan_quantile
+from hnn_cli.solvers.numerics import nan_quantile
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from hnn_cli.solvers.screen.network import (
 
 @dataclass(frozen=True)
 class Tuning:
-    """The tuned numbers of the rules, set on the development series that docs/screening.md names."""
+    """The tuned numbers of the rules, set on the development series that docs/methods/screening.md names."""
 
     blurs: int = 12
     """The blurs of `wide_mean` that make the surroundings of a cell about 40 × 40 cells."""

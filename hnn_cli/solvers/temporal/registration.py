@@ -8,15 +8,15 @@ import numpy as np
 from scipy import fft, ndimage
 
 from hnn_cli.solvers.interpolate import zero_missing
-from hnn_cli.solvers.problem import nan_quantile
+from hnn_cli.solvers.numerics import nan_quantile
 
 
 @dataclass(frozen=True)
 class Tuning:
     """The tuned numbers of the registration.
 
-    They were set on shifts planted in the ten series of docs/measurements.md. Widths are those of Gaussian
-    filters, in pixels.
+    They were set on shifts planted in the ten series of docs/methods/measurements.md. Widths are those of
+    Gaussian filters, in pixels.
     """
 
     gradient_width: float = 0.5

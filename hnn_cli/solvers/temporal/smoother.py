@@ -13,8 +13,9 @@ from hnn_cli.solvers.temporal.estimators import Climatology, Estimate, RandomWal
 class Tuning:
     """The tuned numbers of the smoother.
 
-    They were set on dates withheld from the ten series of docs/measurements.md. The last four, which weight
-    the observations, were set on dates withheld from the development series that docs/screening.md names.
+    They were set on dates withheld from the ten series of docs/methods/measurements.md. The last four, which
+    weight the observations, were set on dates withheld from the development series that
+    docs/methods/screening.md names.
     """
 
     sudden: float = 4.5

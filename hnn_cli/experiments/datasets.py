@@ -22,7 +22,7 @@ from hnn_cli.experiments.spec import Experiment
 from hnn_cli.inputs.masks import open_masks
 from hnn_cli.messages import Held, listening
 from hnn_cli.options.resources import SAMPLES
-from hnn_cli.options.simulations import GapSpec
+from hnn_cli.options.specs import GapSpec
 from hnn_cli.scoring.gaps import draw_gaps
 
 CLOUD_MASKS = "cloud_masks"

@@ -17,9 +17,9 @@ from scipy.ndimage import uniform_filter
 from hnn_cli.commands.report import printable
 from hnn_cli.commands.report.preview import Stretch, false_colour_bands
 from hnn_cli.cube import Window
+from hnn_cli.experiments.datasets import PAPER_CUBES
 from hnn_cli.experiments.jobs import Measurement
 from hnn_cli.experiments.problems import Problem
-from hnn_cli.experiments.subjects import PAPER_CUBES
 from hnn_cli.experiments.tables import DEGRADED, MEASURED, Metric, ResultTable
 
 Arrays = Mapping[str, np.ndarray]

@@ -1,1 +1,0 @@
-from hnn_cli.solvers.fill.clouds import _Conditionals as _Conditionals

@@ -1,1 +1,0 @@
-from hnn_cli.solvers.fill.spline import Graph as Graph

@@ -1,3 +1,0 @@
-from hnn_cli.solvers.fill.spline import Spline
-
-Plate = Spline

@@ -1,1 +1,0 @@
-from hnn_cli.solvers.temporal.estimators import in_other_years as in_other_years
