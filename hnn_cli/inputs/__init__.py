@@ -26,11 +26,11 @@ from hnn_cli.inputs import acquisitions, files, masks, offsets, products
 from hnn_cli.inputs.assets import Asset, absolute, common_folder, in_period, open_each, without_ranges
 from hnn_cli.inputs.names import finest
 from hnn_cli.inputs.stack import Frame, Stack, crs_model
-from hnn_cli.locations.archives import is_archive, outermost, unpacked_name
+from hnn_cli.locations import is_archive, outermost, unpacked_name
 from hnn_cli.locations.urls import Url, locate, safe_name
 from hnn_cli.masking.scene import Masks, Scene
 from hnn_cli.messages import Held, listening, listing, note
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.options.values import Period, parse_period
 from hnn_cli.sensors.bands import is_packed_alike
 from hnn_cli.sensors.names import Role
@@ -138,7 +138,7 @@ def _open(inputs: list[str], options: SceneOptions, series: bool, needed: Sequen
         replace(options, nodata=nodata),
         joined(clouds),
         footprint=joined(footprint),
-        beyond=partial(_off_either, source.uncovered, frame.outside_area),
+        uncovered=partial(_off_either, source.uncovered, frame.outside_area),
         can_exclude=len(by_path) > 1,
     )
     stacks = [each for each in (stack, clouds, footprint) if each]

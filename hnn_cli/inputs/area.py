@@ -20,13 +20,13 @@ from shapely.errors import ShapelyError
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.grids import TOLERANCE, pixel_area, transform_of
 from hnn_cli.errors import InputError
-from hnn_cli.formats.guards import check_file
+from hnn_cli.formats.reading import check_file
 from hnn_cli.inputs.assets import Asset
 from hnn_cli.inputs.stack import Frame
 from hnn_cli.locations import Location, first_bytes, read_small
 from hnn_cli.locations.urls import locate
 from hnn_cli.messages import note
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.options.values import Box, decoded, parse_bbox
 
 MOST_BYTES = 32 << 20
@@ -133,7 +133,7 @@ def read_area(options: SceneOptions) -> Area:
         return Area(np.array([shapely.box(*box.unwrapped)]), "--bbox")
     polygons = _read_polygons(locate(options.aoi or ""))
     if box and not len(polygons := _clipped(polygons, box)):
-        raise InputError("--bbox and --aoi have no ground in common. Give only one of them.")
+        raise InputError("--bbox and --aoi do not overlap. Give only one of them.")
     return Area(polygons, "--aoi")
 
 

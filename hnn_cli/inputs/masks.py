@@ -16,8 +16,8 @@ from hnn_cli.cube import Band, Block, CubeInfo, Window
 from hnn_cli.cube.grids import Placement
 from hnn_cli.cube.views import ArraySource, Picked, View, middle_sample, spread
 from hnn_cli.errors import InputError, public_name
-from hnn_cli.formats.containers.variables import leaf_name
-from hnn_cli.formats.source import for_each_file
+from hnn_cli.formats.multidim import leaf_name
+from hnn_cli.formats.reading import for_each_file
 from hnn_cli.inputs.assets import Asset, Basis, open_each
 from hnn_cli.inputs.files import find_masks, masks_beside
 from hnn_cli.inputs.names import finest
@@ -25,7 +25,7 @@ from hnn_cli.inputs.pairing import Pairing
 from hnn_cli.inputs.stack import Frame, Part
 from hnn_cli.locations.urls import is_url, locate
 from hnn_cli.messages import listing, note, warn
-from hnn_cli.options.scene import NO_QA, SceneOptions
+from hnn_cli.options.specs import NO_QA, SceneOptions
 from hnn_cli.sensors import quality
 from hnn_cli.sensors.bands import band_names, find_band
 from hnn_cli.sensors.names import Role, may_be_mask, role_of_layer

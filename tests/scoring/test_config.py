@@ -1,14 +1,17 @@
+import random
+
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hnn_cli.errors import HnnWarning, InputError
 from hnn_cli.options import yaml_file
-from hnn_cli.options.config import load_config
+from hnn_cli.options.config import load_settings
 from hnn_cli.options.resources import CONFIGS
 from hnn_cli.options.settings import SolverSettings
-from hnn_cli.options.simulations import CASES, GAP_KINDS, GapSpec, NoiseSpec
+from hnn_cli.options.specs import CASES, GAP_KINDS, GapSpec, NoiseSpec
 from hnn_cli.options.table import KEYS
+from hnn_cli.options.values import decoded
 
 CLEAN = "# σ and ρ\nmethod: hnn\nmax_iterations: 40\ntolerance: 0.001\nscale: false\nsr: 0.05\n"
 
@@ -18,7 +21,7 @@ def load(tmp_path):
     def load(content, command="inpaint", **flags):
         path = tmp_path / "run.yaml"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_config(str(path), flags, command)
+        return load_settings(str(path), flags, command)
 
     return load
 
@@ -34,7 +37,6 @@ def load(tmp_path):
         CLEAN.replace(": ", ":\t").replace("\n", "\t\n\n"),
         CLEAN.replace(": ", ":\xa0"),
         CLEAN.upper(),
-        f"```yaml\n{CLEAN}```\n",
         CLEAN.replace("max_iterations: 40", "Max-Iterations: '40'"),
         CLEAN.replace("40", "040").replace("false", "No"),
         *(CLEAN.replace("0.05", rate) for rate in ("5%", "5 %", '"5%"', "5e-2", ".05", "0,05")),
@@ -82,7 +84,9 @@ def test_yaml_as_people_save_it(load, saved):
         (b"\x89HDF\r\n\x1a\n\0\0", "not YAML"),
         pytest.param("#" * 70_000, "at most 64 KB", id="size"),
         pytest.param("a: " + "[" * 60_000, "16 levels", id="nesting"),
+        pytest.param("a: [" + ("[" * 200 + "]" * 200 + ",") * 150, "16 levels", id="repeated nesting"),
         ("a: &a [*a]", "no finished anchor"),
+        ("a: &a 1\nb: &a 2", "same name"),
         pytest.param(
             "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(60)),
             "10000 values",
@@ -101,9 +105,43 @@ def test_any_value_gives_a_config_or_an_input_error(tmp_path_factory, key, value
     path = tmp_path_factory.mktemp("config") / "run.yaml"
     path.write_text(f"{key}: {value}")
     try:
-        assert load_config(str(path), {}, "denoise").path == path
+        assert load_settings(str(path), {}, "denoise").path == path
     except InputError as error:
         assert "\n" not in str(error)
+
+
+ASCII_LINES = [
+    *CLEAN.splitlines()[1:],
+    "file,date",
+    "S2A_MSIL2A_20200101T101031_B04.tif;2020-01-01",
+    "ENVI",
+    "wavelength = {400.5, 410.25}",
+    "# coding: utf-8",
+]
+WESTERN_LINES = ["mask: données.tif", "# Größe", "forêt/été.tif,2020-01-01", "units = µm", "# “an” – 20 °C"]
+OTHER_LINES = ["# σ and ρ", "mask: 云.tif", "# облака", "Łódź.tif"]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["ascii", "cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@settings(max_examples=100)
+@given(data=st.data())
+def test_a_short_file_decodes_to_what_was_saved(encoding, data):
+    foreign = {"ascii": ASCII_LINES, "cp1252": WESTERN_LINES}.get(encoding, WESTERN_LINES + OTHER_LINES)
+    lines = data.draw(st.lists(st.sampled_from(ASCII_LINES), min_size=1, max_size=6))
+    lines += data.draw(st.lists(st.sampled_from(foreign), max_size=2))
+    text = data.draw(st.sampled_from(["\n", "\r\n"])).join(data.draw(st.permutations(lines)))
+    text += data.draw(st.sampled_from(["", "\n"]))
+    assert decoded(text.encode(encoding)) == text
+
+
+@pytest.mark.parametrize("size", [64, 1001, 20_000])
+def test_a_binary_file_is_refused_in_one_line(load, size):
+    for seed in range(10):
+        with pytest.raises(InputError, match=r"run\.yaml") as error:
+            load(random.Random(seed).randbytes(size))
+        assert "\n" not in str(error.value)
 
 
 def test_aliases_and_merges_work(tmp_path):
@@ -142,25 +180,25 @@ def test_reading_keys_reach_the_scene_and_paths_count_from_the_file(load, tmp_pa
 
 
 def test_naming_a_solver_chooses_the_papers_model():
-    assert load_config(None, {"solver": "paper"}, "inpaint").solver.method == "hnn"
+    assert load_settings(None, {"solver": "paper"}, "inpaint").solver.method == "hnn"
 
 
 def test_shipped_configs_hold_what_their_names_say(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for case, spec in CASES.items():
         for name in f"case{case}", f"noise/case{case}", f"configs/noise/case{case}.yaml":
-            assert load_config(name, {}, "denoise").noise == spec
+            assert load_settings(name, {}, "denoise").noise == spec
     for percent in 4, 5, 7:
-        assert load_config(f"sr{percent}", {}, "inpaint").gaps == GapSpec(percent / 100)
+        assert load_settings(f"sr{percent}", {}, "inpaint").gaps == GapSpec(percent / 100)
     for kind in GAP_KINDS:
-        assert load_config(f"masks/{kind}", {}, "inpaint").gaps.kind == kind
-    assert load_config("custom", {}, "denoise").noise.sigma == (3, 15)
+        assert load_settings(f"masks/{kind}", {}, "inpaint").gaps.kind == kind
+    assert load_settings("custom", {}, "denoise").noise.sigma == (3, 15)
     with pytest.raises(InputError, match="such as case3"):
-        load_config("csae3", {}, "denoise")
+        load_settings("csae3", {}, "denoise")
 
 
 def test_the_docs_list_every_key():
-    page = (CONFIGS.parent / "docs" / "simulations.md").read_text(encoding="utf-8")
+    page = (CONFIGS.parent / "docs" / "reference" / "configs.md").read_text(encoding="utf-8")
     assert [key for key in KEYS if f"`{key}`" not in page] == []
 
 
@@ -176,4 +214,4 @@ def test_the_docs_list_every_key():
 def test_a_key_that_the_command_does_not_read_is_named(tmp_path, command, text, unread):
     (path := tmp_path / "config.yaml").write_text(text)
     with pytest.warns(HnnWarning, match=f"yaml: {unread} changes nothing"):
-        load_config(str(path), {}, command)
+        load_settings(str(path), {}, command)

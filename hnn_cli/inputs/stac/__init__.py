@@ -12,7 +12,7 @@ from shapely.errors import ShapelyError
 from hnn_cli.cube import Band as Band
 from hnn_cli.errors import InputError
 from hnn_cli.formats.gdal import crs_wkt as crs_wkt
-from hnn_cli.formats.layers import parse_date as parse_date
+from hnn_cli.formats.metadata import parse_date as parse_date
 from hnn_cli.formats.table import names_a_format as names_a_format
 from hnn_cli.inputs.acquisitions import SAME_EXTENT
 from hnn_cli.inputs.area import Area
@@ -26,7 +26,7 @@ from hnn_cli.inputs.stac.items import images_of, read_item, with_images
 from hnn_cli.locations import Location
 from hnn_cli.locations.urls import Url, safe_name
 from hnn_cli.messages import listing, note
-from hnn_cli.options.scene import SceneOptions
+from hnn_cli.options.specs import SceneOptions
 from hnn_cli.options.values import Box, Period
 from hnn_cli.sensors.names import Role, natural_order
 from hnn_cli.sensors.names import platform_in as platform_in
