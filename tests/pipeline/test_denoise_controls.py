@@ -72,7 +72,7 @@ def test_a_band_of_nothing_but_texture_is_called_noisy(cubes):
 def test_too_much_smoothing_is_warned_of(cubes):
     y, x = np.indices((48, 48))
     image = ((y // 3 + x // 3) % 2 + np.random.default_rng(0).normal(0, 0.3, y.shape)).astype(np.float32)
-    with pytest.warns(HnnWarning, match="shows ground"):
+    with pytest.warns(HnnWarning, match="shows the scene"):
         hnn_cli.denoise(image, strength=4)
 
 
