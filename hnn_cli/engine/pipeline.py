@@ -229,7 +229,7 @@ def _with_outline(scene: Scene, parts: Iterable[NoData]) -> Scene:
 
 
 def _with_band_offsets(scene: Scene, samples: Iterable[Patch]) -> Scene:
-    """Moves each band that lies far from zero there, since the methods work in float32."""
+    """Subtracts the minimum from bands whose values dwarf their range, since the methods work in float32."""
     [sample] = samples
     values = exact_floats(Block(sample.values, sample.missing))
     low, high = (pick.reduce(values, (0, 1, 3)) for pick in (np.fmin, np.fmax))

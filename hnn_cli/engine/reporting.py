@@ -31,8 +31,8 @@ _SMALLEST_GOOD_TILE = 96
 _MOST_LISTED = 8
 _WORST_DATES = 3
 _USABLE_SHARE = 0.1
-"""A date with less of the clearest date's clear share does not end a gap."""
-_MOST_BENT = 1e-4
+"""Warnings of gaps ignore a date whose clear area is less than this share of the clearest date's."""
+_MOST_DISTORTED = 1e-4
 """The share of pixels whose spectra denoising may distort. Heavy noise does so to a few by chance."""
 _FAR_DAYS = 25
 """A crop can green up or ripen within so many days of an observation."""
@@ -329,7 +329,7 @@ def _warn_of_denoising(report: Report) -> None:
         warn(Message(text, listing(findings.faded_channels, _MOST_LISTED), keep_stripes=True))
     if report.settings.solver.stripes_only:
         return
-    if findings.bent_share > _MOST_BENT:
+    if findings.bent_share > _MOST_DISTORTED:
         text = (
             "the spectra of {:.2%} of the pixels moved over a run of bands, which noise does not explain: "
             "look at the residual; {keep_outliers} or a lower {strength} keeps more"

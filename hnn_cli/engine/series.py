@@ -91,7 +91,7 @@ def registration_windows(info: CubeInfo) -> list[Window]:
 
 
 def read_pattern(scene: Scene, window: Window) -> np.ndarray:
-    """Returns the (rows, cols, bands, dates) fine pattern of a few good bands, spread over the spectrum."""
+    """Returns the (rows, cols, bands, dates) high-pass image of a few good bands, for co-registration."""
     from hnn_cli.solvers.temporal.registration import pattern
 
     good = [index for index, band in enumerate(scene.info.bands) if not band.bad] or [0]

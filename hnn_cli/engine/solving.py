@@ -22,7 +22,7 @@ _FEWEST_TO_CALL_CONSTANT = 16
 _LARGEST_FILL = 0.999 * FLOAT32_MAX
 """Leaves room for the rounding in a blend of tiles."""
 _HUGE = 1e30
-"""No fill strays so many deviations from its band that a smaller offset or spread could overflow."""
+"""Fills are clipped to float32's range if an offset or a spread exceeds this. Below it none can overflow."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,10 @@ class SceneModel:
     floor: np.ndarray | None = None
     """The least value that a fill of each (band, date) may take."""
     band_offsets: np.ndarray | None = None
-    """Those of the scene. The steps after the fill add them back, but not the offsets of dates."""
+    """What was subtracted from each band for the precision of float32.
+
+    The steps after the fill add it back.
+    """
 
     @property
     def day_numbers(self) -> np.ndarray:

@@ -21,7 +21,7 @@ from hnn_cli.solvers.numerics import equal_masks
 from hnn_cli.solvers.problem import OnStep, ignore_step
 
 _PRIOR_ENTRIES = 8
-"""A class with few entries leans on the average, as if that were this many more."""
+"""The pseudo-count that shrinks each class's factor toward the mean."""
 _CLASSES = 64
 _COVERED = 0.965
 """The share within two standard errors. It exceeds 95.4 %, as the same entries fit the model and judge it."""

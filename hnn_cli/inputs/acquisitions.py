@@ -20,9 +20,9 @@ from hnn_cli.sensors.names import band_order, natural_order
 from hnn_cli.sensors.providers import band_key
 
 SAME_EXTENT = 0.9
-"""Two scenes of one Landsat path and row share more than this of their extent, and two rows far less."""
+"""Scenes that share this much of their extent are one tile. Neighbouring Landsat rows share far less."""
 _PASS_LENGTH = timedelta(minutes=30)
-"""A polar orbit takes about 100 minutes, and its tiles in daylight bear times within half an hour."""
+"""The longest time between two tiles of one pass. A polar orbit takes about 100 minutes."""
 
 
 def group(

@@ -31,9 +31,9 @@ from hnn_cli.options.values import Box, decoded, parse_bbox
 
 MOST_BYTES = 32 << 20
 DEGREES = "EPSG:4326"
-"""rasterio puts the longitude first, whatever the registry says."""
+"""Longitude and latitude. rasterio puts them in this order, whatever the registry says."""
 _STEP_DEGREES, _STEP_METRES = 0.01, 1000.0
-"""An edge that is straight in one CRS bends in another. Cut into pieces of 1 km, it errs by centimetres."""
+"""The longest piece of an edge that is reprojected as a straight line. It then errs by centimetres."""
 _MOST_STEPS = 10**6
 _STRIP_PIXELS = 2**24
 _MALFORMED = (AttributeError, LookupError, RuntimeError, SyntaxError, TypeError, ValueError, ShapelyError)
@@ -45,7 +45,7 @@ class Area:
     """The part of the Earth to restore."""
 
     polygons: np.ndarray
-    """Of shapely, in longitude and latitude. Across the antimeridian, longitudes go on past 180."""
+    """Shapely polygons in longitude and latitude. Across the antimeridian, longitudes go on past 180."""
     flag: str
     """With "--aoi", what lies beyond the polygons is outside. "--bbox" only crops."""
 

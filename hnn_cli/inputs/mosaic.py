@@ -19,7 +19,7 @@ from hnn_cli.sensors.quality import Marks
 CLEAR, SOME_BANDS, CLOUD, NO_VALUE, OFF_SWATH, NO_COVERAGE = range(6)
 """The ranks of a pixel, from the best. Nodata under a cloud counts as cloud, since it lies in the swath."""
 _MOST_SPREAD = 20
-"""Tiles that touch span at most this many times their own area, even along a diagonal of twenty."""
+"""The largest ratio of the joined grid's area to the tiles' own. A diagonal of twenty tiles reaches it."""
 
 
 class Mosaic:

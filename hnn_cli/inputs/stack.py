@@ -27,10 +27,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Part:
-    """The rows of one file, as one view on the output grid."""
+    """The assets of one file, as one view on the output grid."""
 
     rows: Sequence[Asset]
-    """One for each time index of the file, which is cropped to what the grid needs."""
+    """An asset for each time index of the file, which is cropped to what the grid needs."""
     placement: Placement
     bands: slice
     """Where its bands are among those of the stack."""
@@ -38,7 +38,7 @@ class Part:
 
     @property
     def asset(self) -> Asset:
-        """The first row, which describes the file."""
+        """The first asset, which describes the file."""
         return self.rows[0]
 
     @property
@@ -57,9 +57,9 @@ class Frame:
     """The output grid and its dates: a window and a period of the cube that all images make."""
 
     groups: Sequence[Sequence[Asset]]
-    """The rows of each acquisition, also of those that a file holds outside the period."""
+    """The assets of each acquisition, also of those that a file holds outside the period."""
     whole: CubeInfo
-    """The cube of all those, before any crop. Masks are held against it."""
+    """Describes the stack before any crop. Masks are checked against it."""
     window: Window
     indices: Sequence[int]
     """The acquisitions that lie in the period."""
@@ -105,11 +105,11 @@ class Frame:
 
     @property
     def kept(self) -> list[Sequence[Asset]]:
-        """The rows of the acquisitions in the period."""
+        """The assets of the acquisitions in the period."""
         return [self.groups[index] for index in self.indices]
 
     def parts(self, rows: Iterable[Asset]) -> list[Part]:
-        """Lays rows on the grid, file by file. Their `index` counts among `groups`."""
+        """Lays assets on the grid, file by file. Their `index` counts among `groups`."""
         renumbered = {None: None} | {old: new for new, old in enumerate(self.indices)}
         by_file = defaultdict(list)
         for row in rows:

@@ -1,5 +1,7 @@
 """Estimates the stripes of single channels from the residual of a fit: offsets, gains and partial stripes.
 
+Throughout, `scores` are standardised residuals, and a gain is that of a detector.
+
 `scores` is that residual over σ, times `weights`; both come from `Sensor`. All arrays are NumPy's.
 """
 
@@ -112,7 +114,7 @@ class Stripes:
     ) -> None:
         self.lines, self.initial, self._zero, self.is_dominant = lines, initial, zero, is_dominant
         self.pattern, self.offsets = Pattern(lines, initial.offsets), initial.offsets
-        """The (lines, channels) means of the stripes of whole lines, with their gains."""
+        """Each line's mean stripe, as (lines, channels): its `Pattern.offsets` plus gain × mean signal."""
         self.stands_out = (initial.offsets != initial.fixed).any(0)
         """Flags of the channels in which single lines plainly have stripes."""
         self._has_gains, self._are_shared = np.zeros(initial.offsets.shape[1], bool), False
@@ -186,7 +188,11 @@ class Stripes:
     def _signal_prior(
         self, means: LineMeans, fit: np.ndarray, sigma: np.ndarray, subspace: Subspace, chosen: np.ndarray
     ) -> SignalPrior:
-        """Returns the subspace as a prior for the chosen lines, without the directions that hold stripes."""
+        """Returns the subspace as a prior for the chosen lines, without the directions that hold stripes.
+
+        The signal's line means change slowly from line to line. So the eigenvectors of the covariance of
+        those changes, in whitened components, are damped where their eigenvalue passes `line_variance`.
+        """
         lengths, lag = self.lines.lengths[:, chosen], self.lines.per_pixel
         sums = self.lines.halves(fit)[:, chosen] @ subspace.analysis
         whole, difference = _mean_and_difference(sums, lengths)
@@ -339,7 +345,7 @@ def _inflated_variance(means: LineMeans) -> np.ndarray:
 
 
 def _spike_and_slab(means: LineMeans, is_expected: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns each line's probability of a stripe, each channel's slab variance, and Wiener gains, by EM."""
+    """Returns each line's probability of a stripe, each channel's slab variance, and Wiener factors, by EM."""
     variance, squares, share = _inflated_variance(means), np.square(means.whole), np.float32(0.1)
     narrowest, scores = TUNING.narrowest_slab * variance.min(0), squares / variance
     # This is minus twice the log-likelihood of no stripe. Where no stripes are expected, Student's

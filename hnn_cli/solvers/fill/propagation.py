@@ -70,7 +70,10 @@ def fill(
     conditions that exactly on the pixel's observed entries y, at the channels o, whose noise has the
     covariance N (Rasmussen and Williams 2006, chapter 2):
 
-        x = m + C[:, o] K⁻¹ (y − m[o]),    K = C[o, o] + N[o, o].
+        x = m + (C + S)[:, o] K⁻¹ (y − m[o]),    K = C[o, o] + N[o, o],    N = diag(σ²) + S.
+
+    S is the part of the noise that neighbouring channels share, which the fill predicts too. The rounds use
+    one C for all pixels, and the final fill a C of each pixel's own.
 
     The spatial step applies a Wiener filter to the Haar subbands of the leading components, which gives
     the next m and C. Each step passes on an extrinsic estimate, which leaves out what the other already
@@ -151,7 +154,7 @@ def _leading_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.nd
 
 
 class _Propagation:
-    """Holds the cavities and the innovations of all pixels.
+    """Holds the cavities of all pixels, and their innovations weighted by K⁻¹.
 
     A pixel's cavity has the mean `loadings @ coefficients` and the covariance `cavity_covariance`. Its
     innovation is K⁻¹(y − m) at the observed entries, and 0 elsewhere. Every estimate is linear in the

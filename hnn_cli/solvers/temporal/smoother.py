@@ -21,7 +21,7 @@ class Tuning:
     sudden: float = 4.5
     """A squared change of more than so many times its expected value raises the rate there in proportion."""
     season_days: float = 20.0
-    """Against the climatology, the walk's variance is multiplied by its age in days over this.
+    """Against the climatology, the walk's variance is multiplied by its age (variance / rate) over this.
 
     A season bends more than a random walk expects. With this factor, other years count only in long gaps.
     """
@@ -110,7 +110,8 @@ def resample(
 
         x(t) = w(t) + a(t) · (c(t) − w(t)) + Σ b(t, date) · (y(date) − w(date)).
 
-    The share a grows with the variance of w against that of c, and b falls to 0 within a few days.
+    The share a grows with the variance of w against that of c, and b falls to 0 within a few days. In
+    reflectance, y − w first loses the change of brightness that all bands share.
 
     Args:
         filled: (rows, cols, bands, dates) values. They may be NaN where the weight is 0, and throughout
