@@ -6,7 +6,8 @@ from scipy import ndimage
 
 from hnn_cli.solvers import screen
 from hnn_cli.solvers.backend import Backend
-from hnn_cli.solvers.screen import classify, network
+from hnn_cli.solvers.screen import classify, network, opaque
+from hnn_cli.solvers.screen.calibration import Cells
 
 FOREST, SOIL = np.array([0.02, 0.05, 0.03, 0.4]), np.array([0.08, 0.12, 0.16, 0.28])
 WAVELENGTHS = np.array([490.0, 560, 665, 840])
@@ -229,3 +230,95 @@ def test_the_infrared_of_a_dense_forest_is_not_taken_for_another_unit():
         1, 0.1, (500, 4, 9)
     )
     assert screen.calibrate(forest, np.arange(9) * 5.0, np.full(4, np.nan)).bands[2] == 3
+
+
+# Blue, green, red, near infrared and shortwave infrared.
+FIVE_WAVELENGTHS = np.append(WAVELENGTHS, 1610)
+WHITE, FRESH_SNOW = np.array([1, 1, 1, 1, 0.8]), np.array([0.85, 0.84, 0.83, 0.76, 0.07])
+band_sets = pytest.mark.parametrize(
+    "bands", [[0, 1, 2, 3], [0, 1, 2, 3, 4], [2, 3]], ids=["four bands", "with swir", "red and nir"]
+)
+
+
+def smooth_noise(seed, blur, side=96):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(side, side)), blur)
+    return noise / noise.std()
+
+
+def covered_crop(covers, spectrum, side=96):
+    """A crop that closes over its soil. `covers` maps dates to the share of each pixel under `spectrum`."""
+    leaves = np.clip(0.5 + 0.1 * smooth_noise(0, 3, side)[..., None, None] + 0.03 * np.arange(DATES), 0, 1)
+    soil, leaf = np.array([[0.09, 0.12, 0.16, 0.24, 0.3], [0.03, 0.06, 0.03, 0.48, 0.18]])[..., None]
+    series = soil + leaves * (leaf - soil)
+    for date, cover in covers.items():
+        series[..., date] += cover[..., None] * (spectrum - series[..., date])
+    return (series + np.random.default_rng(1).normal(0, 0.001, series.shape)).astype(np.float32)
+
+
+def opaque_cells(series, bands, window=np.s_[:, :]):
+    """The (dates, rows, cols) cells that the rule for opaque clouds flags, without the networks' help."""
+    values = series[:, :, bands]
+    sample = values.reshape(-1, len(bands), DATES)
+    calibration = screen.calibrate(sample, np.arange(DATES) * 5.0, FIVE_WAVELENGTHS[bands])
+    cells = Cells.of(
+        values[window], np.zeros(values[window][:, :, 0].shape, bool), (), calibration, Backend()
+    )
+    return opaque.opaque_clouds(cells, np.zeros_like(cells.seen))
+
+
+HARD_CLOUDS = {
+    "small": {4: disc(48, 48, 3)},
+    "large": {4: disc(48, 48, 30)},
+    "ragged": {4: smooth_noise(2, 6) > 1},
+    "first and last": {0: disc(30, 30, 12), DATES - 1: disc(60, 90, 12)},
+    "overlapping": {3: disc(44, 34, 14), 4: disc(44, 46, 14), 5: disc(52, 56, 14)},
+}
+
+
+@band_sets
+@pytest.mark.parametrize("brightness", [0.35, 0.6, 0.9])
+@pytest.mark.parametrize("kind", HARD_CLOUDS)
+def test_a_hard_white_cloud_without_a_shadow_is_found_over_a_crop(kind, brightness, bands):
+    series = covered_crop(HARD_CLOUDS[kind], brightness * WHITE)
+    found = suspects(series[:, :, bands], wavelengths=FIVE_WAVELENGTHS[bands])
+    by_rule = opaque_cells(series, bands)
+    for date, area in HARD_CLOUDS[kind].items():
+        assert found[area, date].mean() > 0.99
+        assert not by_rule[date, ~ndimage.maximum_filter(area, 3)[::2, ::2]].any()
+
+
+HEIGHT = 3 * smooth_noise(3, 3) - np.hypot(*np.indices((96, 96)) - 48)
+WHITE_LAND = {
+    "snow on a peak": ({4: HEIGHT > -18}, FRESH_SNOW),
+    "snow among shrubs": ({4: (HEIGHT > -18) * (0.7 + 0.1 * smooth_noise(4, 1.5))}, FRESH_SNOW),
+    "a gradual snow line": ({4: 0.8 * np.clip(HEIGHT / 16 + 2, 0, 1)}, FRESH_SNOW),
+    "patchy snow": ({4: np.clip(smooth_noise(5, 3), 0, 1)}, FRESH_SNOW),
+    "thin snow everywhere": ({4: np.clip(0.4 + 0.2 * smooth_noise(6, 8), 0.15, 0.7)}, FRESH_SNOW),
+    "melting snow": ({4: HEIGHT > -24, 5: HEIGHT > -16, 6: HEIGHT > -8}, FRESH_SNOW),
+    "a roof": (dict.fromkeys(range(DATES), disc(48, 48, 5)), 0.6 * WHITE),
+    "a new greenhouse": (dict.fromkeys(range(7, DATES), disc(48, 48, 9)), 0.6 * WHITE),
+    "mulch, misregistered": ({4: disc(48, 48, 14), 5: disc(48, 49, 14)}, 0.4 * WHITE),
+    "a salt pan": ({3: HEIGHT > -14, 4: HEIGHT > -20, 5: HEIGHT > -22, 6: HEIGHT > -16}, 0.6 * WHITE),
+}
+
+
+@band_sets
+@pytest.mark.parametrize("kind", WHITE_LAND)
+def test_the_rule_for_opaque_clouds_spares_white_land(kind, bands):
+    assert not opaque_cells(covered_crop(*WHITE_LAND[kind]), bands).any()
+
+
+def test_a_roof_beside_an_opaque_cloud_stays_and_does_not_protect_it():
+    series, roof = covered_crop({4: disc(48, 40, 12)}, 0.6 * WHITE), disc(48, 58, 7)
+    series[roof] = 0.6
+    flagged = opaque_cells(series, [0, 1, 2, 3])
+    assert flagged[4, (disc(48, 40, 12) & ~disc(48, 58, 9))[::2, ::2]].all()
+    assert not flagged[:, disc(48, 58, 5)[::2, ::2]].any()
+
+
+def test_the_rule_for_opaque_clouds_looks_no_further_than_the_margin():
+    clouds = {date: smooth_noise(date, 9, 256) > 0.8 for date in range(2, 7)}
+    series, bands = covered_crop(clouds, 0.5 * WHITE, 256), [0, 1, 2, 3]
+    whole = opaque_cells(series, bands)[..., 48:80]
+    part = opaque_cells(series, bands, np.s_[:, 96 - screen.MARGIN : 160 + screen.MARGIN])
+    assert whole.any() and np.array_equal(part[..., screen.MARGIN // 2 : -screen.MARGIN // 2], whole)

@@ -1,8 +1,8 @@
 """Finds the cloud, haze and shadow that a mask missed, and leaves snow, water and fire alone.
 
 `calibration` turns stored values into reflectance, `network` computes features and runs the U-Net on them,
-and `classify` joins its two passes with rules on the wider surroundings. docs/screening.md describes the
-method, and `training/` makes the weights.
+and `classify` joins its two passes with rules on the wider surroundings. `opaque` adds the white clouds that
+the networks take for snow. docs/screening.md describes the method, and `training/` makes the weights.
 """
 
 from hnn_cli.solvers.screen.calibration import Calibration, calibrate

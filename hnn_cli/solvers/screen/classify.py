@@ -18,6 +18,7 @@ from hnn_cli.solvers.screen.network import (
     trust_of,
     wide_mean,
 )
+from hnn_cli.solvers.screen.opaque import opaque_clouds
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Tuning:
     """The log-odds at which a brightened cell is surely obscured. Clear air often mimics haze."""
     sure_of_shadow: float = 1.0
     """The log-odds at which a darkened cell is surely obscured."""
+    opaque_odds: float = 10.0
+    """The least log-odds of a cell that `opaque_clouds` flags."""
 
 
 TUNING = Tuning()
@@ -78,7 +81,7 @@ def find_clouds(
 
         (first network + second network) / 2 + veil_odds + neighbourhood_odds > 0,
 
-    in log-odds, unless that date is the cell's clearest.
+    in log-odds, or if `opaque_clouds` flags it, unless that date is the cell's clearest.
 
     Args:
         values: (rows, cols, bands, dates) stored values, NaN where not observed.
@@ -122,7 +125,7 @@ def cell_odds(cells: Cells, backend: Backend) -> np.ndarray:
         odds[date] += neighbourhood_odds(odds[date], cells.states[date], added, features.references(date))
 
     backend.map(judge, cells.dates_seen)
-    return odds
+    return np.maximum(odds, TUNING.opaque_odds, out=odds, where=opaque_clouds(cells, odds > 0))
 
 
 def first_pass(cells: Cells, network: Network, backend: Backend) -> np.ndarray:
