@@ -197,7 +197,7 @@ def _offered(
     if options.wants_quality:
         return _of_one_kind(offered or masks_beside(local), options)
     # A variable called mask is true on the good pixels as often as on the bad ones.
-    if unasked and (sure := [mask for mask in offered if mask.qa or not mask.partner]):
+    if unasked and (sure := [mask for mask in offered if mask.qa or not mask.partner or _is_of_clouds(mask)]):
         return _of_one_kind(sure, options)
     if unasked and len(images) > 1 and not offered:
         with suppress(InputError):  # Files that were not named must not stop the run.
@@ -261,9 +261,15 @@ def _of_one_kind(masks: Sequence[Asset], options: SceneOptions) -> list[Asset]:
             "No quality band was found in the input or beside it for --qa. "
             "Name its files with --mask, or its band or variable with --mask-var."
         )
-    if len(layers := sorted({mask.layer for mask in unnamed if mask.partner})) > 1:
+    layers = sorted({mask.layer for mask in unnamed if mask.partner})
+    if len(layers) > 1 and not all(map(_is_of_clouds, unnamed)):
         raise InputError(f"The input holds several masks: {listing(layers)}. Choose one with --mask-var.")
     return unnamed
+
+
+def _is_of_clouds(mask: Asset) -> bool:
+    """Says whether a layer's name leaves no doubt that it is nonzero under cloud or shadow."""
+    return bool(re.fullmatch(r"(?i)(cloud|shadow)[-_ ]?mask", leaf_name(mask.layer)))
 
 
 def _note_unused(mask: Asset) -> None:

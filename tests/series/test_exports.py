@@ -163,3 +163,12 @@ def test_an_earlier_series_among_the_scenes_is_no_acquisition(archive, opened, d
         archive.write(f"in/{day}.tif", image(500))
     assert main(["timeseries", "in", "--every", "3d", "-o", "in/regular", "--quiet"]) == 0
     assert len(opened("in")[0].info.dates) == 5 and len(opened("in/regular")[0].info.dates) == 14
+
+
+def test_bands_called_cloud_mask_and_shadow_mask_are_used_unasked(archive, opened):
+    layers = image(500, 0, 0)
+    layers[1, :4], layers[2, 4:6] = 1, 1
+    for day in DAYS:
+        archive.write(f"in/{day}.tif", layers, names=["red", "cloud_mask", "shadow_mask"])
+    observed = opened("in")[1].observed
+    assert observed[6:].all() and not observed[:6].any()
