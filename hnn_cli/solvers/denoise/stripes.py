@@ -345,7 +345,7 @@ def _inflated_variance(means: LineMeans) -> np.ndarray:
 
 
 def _spike_and_slab(means: LineMeans, is_expected: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns each line's probability of a stripe, each channel's slab variance, and Wiener factors, by EM."""
+    """Returns each line's stripe probability, each channel's slab variance, and Wiener factors, by EM."""
     variance, squares, share = _inflated_variance(means), np.square(means.whole), np.float32(0.1)
     narrowest, scores = TUNING.narrowest_slab * variance.min(0), squares / variance
     # This is minus twice the log-likelihood of no stripe. Where no stripes are expected, Student's
