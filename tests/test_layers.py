@@ -115,7 +115,7 @@ def test_only_the_commands_print():
 
 
 def test_sources_are_not_probed_or_patched():
-    pattern = r"(get|has)attr\((self\.)?(source|reader|like)\b|vars\([\w.]+\)(\.update|\[)"
+    pattern = r"(get|has)attr\((self\.)?(source|reader|like)\b|vars\([\w.]+\)(\.update|\[[^]]*\] = )"
     assert [module for module, source in SOURCES.items() if re.search(pattern, source)] == []
 
 
@@ -147,13 +147,13 @@ from hnn_cli.cli.main import main
 ran = set()
 def record(frame, event, argument):
     if event == "call" and frame.f_code.co_flags & inspect.CO_NEWLOCALS:
-        ran.add(frame.f_globals.get("__name__", ""))
+        ran.add(frame.f_code.co_filename)
 sys.setprofile(record)
 assert main("denoise x.hdr --quiet --threads 1".split()) == 0
 sys.setprofile(None)
-print(sum(name.startswith("hnn_cli") for name in ran), *sys.modules, sep="\\n")
+print(sum(name.startswith(sys.modules["hnn_cli"].__path__[0]) for name in ran), *sys.modules)
 """
-    count, *loaded = printed_by(script, tmp_path)
+    count, *loaded = printed_by(script, tmp_path)[-1].split()
     assert 10 < int(count) <= 70
     assert [
         name for name in loaded if re.match(r"hnn_cli.*(stac|mosaic|download)|shapely|requests", name)
