@@ -20,6 +20,9 @@ from hnn_cli.engine.pipeline import Plan, TileStore
 from hnn_cli.engine.tiles import TileOutcome, TileResult
 from hnn_cli.engine.uncertainty import Check
 from hnn_cli.errors import HnnError, InputError
+from hnn_cli.formats.table import is_store
+from hnn_cli.inputs.assets import Asset
+from hnn_cli.locations import LOCAL_COPIES, VirtualFile
 from hnn_cli.messages import note
 from hnn_cli.options.config import Settings
 from hnn_cli.solvers.problem import Findings
@@ -30,6 +33,7 @@ _CHECK = "check_"
 _LOCK = "lock"
 _LONGEST_STEM = 100
 _SAMPLE_BYTES = 1 << 16
+_SAMPLE_FILES = 256
 _TAGS = ("hnn_version", "hnn_inputs")
 
 
@@ -245,11 +249,27 @@ def _stamp(path: Path) -> _Stamp | None:
     return _Stamp(status.st_ino, status.st_size, status.st_mtime_ns)
 
 
-def fingerprint(inputs: Iterable[Path]) -> str:
-    """Returns a checksum of each file's size, start, middle and end. It is quick, and alike for copies."""
+def remote_files(assets: Iterable[Asset]) -> list[VirtualFile]:
+    """Returns the remote files that assets are read from."""
+    files = (file for row in assets for file in (row.location, *row.reader.parts))
+    return list(dict.fromkeys(file for file in files if isinstance(file, VirtualFile) and file.is_remote))
+
+
+def would_show_changes(remote: Iterable[VirtualFile]) -> bool:
+    """Says whether any change to these files alters the `fingerprint`. One to a remote store does not."""
+    return all(file.version and file.version.validator for file in remote)
+
+
+def fingerprint(inputs: Iterable[Path], remote: Iterable[VirtualFile] = ()) -> str:
+    """Returns a checksum of each file's size, start, middle and end. It is quick, and alike for copies.
+
+    A store counts by some of its files, and a remote file by its version and its URL without the secrets.
+    """
     checksum = 0
-    for path in inputs:
-        if not os.path.isfile(path):  # noqa: PTH113 (a store or a URL, whose name may be overlong)
+    for url in remote:
+        checksum = zlib.crc32(ascii((str(url), url.version)).encode(), checksum)
+    for path in (file for each in inputs for file in (_sample_of(each) if is_store(each) else [each])):
+        if not os.path.isfile(path):  # noqa: PTH113 (a remote or packed file, whose name may be overlong)
             checksum = zlib.crc32(ascii(path.name).encode(), checksum)
             continue
         size = path.stat().st_size
@@ -260,12 +280,27 @@ def fingerprint(inputs: Iterable[Path]) -> str:
     return f"{checksum:08x}"
 
 
+def _sample_of(folder: Path, most: int = _SAMPLE_FILES) -> Iterator[Path]:
+    """Yields about `most` files of a store, from all over it."""
+    entries = sorted(folder.iterdir())
+    chosen = entries[:: len(entries) // most + 1]
+    for entry in chosen:
+        is_folder = entry.is_dir() and not entry.is_symlink()
+        yield from _sample_of(entry, max(2, most // len(chosen))) if is_folder else [entry]
+
+
+def _last_change(path: Path) -> int:
+    """Returns when a file, or anything in a store, was last changed."""
+    inner = path.rglob("*") if is_store(path) else ()
+    return max((each.stat().st_mtime_ns for each in (path, *inner) if os.path.exists(each)), default=0)  # noqa: PTH110
+
+
 def are_finished(outputs: Iterable[Path], inputs: Iterable[Path], tags: Mapping[str, str]) -> bool:
     """Says whether all outputs exist, are no older than any input, and carry this run's `tags`."""
     outputs = list(outputs)
     if not all(path.exists() for path in outputs):
         return False
-    changed = max((path.stat().st_mtime_ns for path in inputs if os.path.exists(path)), default=0)  # noqa: PTH110
+    changed = max(map(_last_change, set(inputs) - set(LOCAL_COPIES.values())), default=0)
     if any(path.stat().st_mtime_ns < changed for path in outputs):
         return False
     found = [stored for path in outputs if (stored := _stored_tags(path)) is not None]

@@ -1,8 +1,9 @@
 """Writes a result as one cube, as a file for each date, or as a mirror of the input's files."""
 
 import os
+import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 from hnn_cli import formats
 from hnn_cli.cube import Block, CubeInfo, Source, Window
+from hnn_cli.cube.dates import split_date
 from hnn_cli.cube.values import as_stored, find_missing, to_stored
 from hnn_cli.cube.views import folded
 from hnn_cli.errors import InputError
@@ -21,9 +23,13 @@ from hnn_cli.inputs.assets import Asset, absolute
 from hnn_cli.inputs.rescaling import unlike_files
 from hnn_cli.inputs.stack import Part
 from hnn_cli.locations import unpacked_name
+from hnn_cli.messages import listing
 
 Take = Callable[[Window, Block], tuple[Window, Block]]
 """Turns a window of the result into the window of one file, which may be empty."""
+_DATE_FILE = re.compile(r"\d{4}-\d\d-\d\d(T\d{6})?\.tif")
+_OF_THE_SCENE = re.compile(r"\d+|(?<=S2)[A-D]|(?<=L)[COETM](?=0)")
+"""What differs between the names of one series: numbers, and the letter of the satellite."""
 
 
 class _File(NamedTuple):
@@ -43,6 +49,8 @@ class Destination:
     is_image: bool = True
     """An image keeps the input's packing, and the bands that are only copied. A layer has neither."""
     has_new_dates: bool = False
+    overwrites: bool = False
+    """Whether the other dates of an earlier result in its folder are removed."""
 
     def claim(self, outputs: formats.Outputs) -> None:
         """Claims every file, and refuses what could not be written, before any long work."""
@@ -55,8 +63,33 @@ class Destination:
             files = [(part.asset, part.bands) for part in parts]
             if unlike := unlike_files(files, lambda band: (band.scale, band.offset)):
                 raise InputError(f"{unlike}, and {self.path} can hold only one. Give -o a folder.")
-        for file in self._files():
+        for file in (own := self._files()):
             formats.check_writable(outputs, file.path, file.info)
+        if self._is_folder and self.path.is_dir():
+            for stale in self._stale_dates({file.path for file in own}, outputs):
+                outputs.remove(stale)
+
+    def _stale_dates(self, written: set[Path], outputs: formats.Outputs) -> list[Path]:
+        """Returns the files of an earlier result that would stay in the folder, between the new dates."""
+        if not self.has_new_dates:
+            return _rest_of_replaced_runs(self.path, written, outputs) if self.overwrites else []
+        named = (path for path in sorted(self.path.iterdir()) if _DATE_FILE.fullmatch(path.name))
+        earlier = {
+            path: result.info
+            for path in named
+            if path not in written
+            and (result := _result_at(path))
+            and '"command": "timeseries"' in result.info.tags["hnn_settings"]
+        }
+        if self.overwrites:
+            return list(earlier)
+        # Dates may be added to a series, but not to one of other bands or another grid.
+        if unlike := [path.name for path, info in earlier.items() if _layout(info) != _layout(self.info)]:
+            raise InputError(
+                f"{self.path} holds a series of other bands or on another grid: {listing(unlike, 2)}. "
+                "Add --overwrite to replace it, or choose another folder."
+            )
+        return []
 
     @contextmanager
     def writer(self, outputs: formats.Outputs) -> Iterator[Callable[[Window, Block], None]]:
@@ -169,6 +202,47 @@ def output_path(opened: Input, output: str | None, label: str) -> Path:
         return default
     names_folder = not is_store(Path(output)) and (Path(output).is_dir() or output.endswith(("/", os.sep)))
     return Path(output, default.name) if names_folder and not opened.root else Path(output)
+
+
+def _result_at(path: Path) -> Source | None:
+    """Opens a file if hnn wrote it."""
+    with suppress(InputError):
+        if path.is_file() and not path.is_symlink():
+            source = formats.open_cube(path)
+            return source if {"hnn_settings", "hnn_inputs"} <= source.info.tags.keys() else None
+    return None
+
+
+def _layout(info: CubeInfo) -> tuple[object, ...]:
+    return info.shape[:3], info.grid.transform, [band.name for band in info.bands]
+
+
+def _rest_of_replaced_runs(folder: Path, written: set[Path], outputs: formats.Outputs) -> list[Path]:
+    """Returns the other dates of each run that has a file among `written`.
+
+    Other series may share the folder.
+    """
+
+    def pattern(path: Path) -> str:
+        return _OF_THE_SCENE.sub("", path.relative_to(folder).as_posix())
+
+    def run_of(result: Source) -> tuple[str, str]:
+        return result.info.tags["hnn_inputs"], result.info.tags["hnn_settings"]
+
+    replaced = [path for path in written if path.exists()]
+    patterns = set(map(pattern, replaced))
+    depths = {len(path.relative_to(folder).parts) for path in replaced}
+    others = [
+        result
+        for depth in depths
+        for path in sorted(set(folder.glob("/".join("*" * depth))) - written)
+        if pattern(path) in patterns
+        and split_date(path.relative_to(folder).as_posix(), months=True)[0]
+        and not outputs.is_input(path)
+        and (result := _result_at(path))
+    ]
+    runs = {run_of(result) for result in map(_result_at, replaced) if result} if others else set()
+    return [path for result in others if run_of(result) in runs for path in result.paths]
 
 
 def _of_date(index: int, window: Window, block: Block) -> tuple[Window, Block]:

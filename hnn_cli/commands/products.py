@@ -108,7 +108,10 @@ class Products:
             *((paths.extras[name], extras[name]) for name in extras if name in paths.extras),
         ]
         self._cubes = [
-            (Destination(opened, path, cube.info, cube.is_image, bool(target)), cube.block)
+            (
+                Destination(opened, path, cube.info, cube.is_image, bool(target), settings.overwrite),
+                cube.block,
+            )
             for path, cube in cubes
         ]
         self._preview = None

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from hnn_cli.errors import HnnError, InputError
 from hnn_cli.formats.table import ERDAS, by_signature, is_store
-from hnn_cli.messages import listing
+from hnn_cli.messages import listing, note
 
 OWN_ARRAYS = "hnn_arrays"
 """The root attribute of a Zarr store that lists the arrays which hnn wrote."""
@@ -33,6 +33,7 @@ class Outputs:
         self._inputs = set(identities.values()) - {None}
         self._overwrite = overwrite
         self._claimed: set[Path] = set()
+        self._stale: set[Path] = set()
         self._staging: dict[Path, Path] = {}
 
     def __enter__(self) -> "Outputs":
@@ -74,6 +75,14 @@ class Outputs:
             raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
         self._claimed.add(target)
 
+    def remove(self, path: Path) -> None:
+        """Has an earlier result and its side files removed, at the moment when the new files appear."""
+        if self.is_input(path):
+            raise InputError(
+                f"{path} is an input, and would stay among the new dates. Choose another folder."
+            )
+        self._stale.add(_real(path))
+
     def stage(self, path: Path) -> Path:
         """Returns where to write instead of `path`. Side files written beside it move with it."""
         target = _real(path)
@@ -81,10 +90,7 @@ class Outputs:
             self.claim(path)
         home = _nearest_existing(target.parent)
         try:
-            if home not in self._staging:
-                _remove_abandoned(home)
-                self._staging[home] = _make_staging(home)
-            staged = self._staging[home] / "new" / target.relative_to(home)
+            staged = self._staging_in(home) / "new" / target.relative_to(home)
             staged.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise HnnError(f"Cannot write {path}: {error.strerror}.") from error
@@ -121,7 +127,26 @@ class Outputs:
                         self._move(staged, target, staging, undo)
                     except OSError as error:
                         raise HnnError(f"Cannot write {target}: {error.strerror}.") from error
+            for stale in self._stale - self._claimed:
+                try:
+                    self._discard([*_side_files(stale), stale], self._staging_in(stale.parent), undo)
+                except OSError as error:
+                    raise HnnError(f"Cannot remove the earlier result {stale}: {error.strerror}.") from error
             undo.pop_all()
+        if names := sorted(path.name for path in self._stale - self._claimed):
+            note(f"Removed the other dates of the earlier result: {listing(names, 2)}.")
+
+    def _staging_in(self, home: Path) -> Path:
+        if home not in self._staging:
+            _remove_abandoned(home)
+            self._staging[home] = _make_staging(home)
+        return self._staging[home]
+
+    def _discard(self, files: Iterable[Path], staging: Path, undo: ExitStack) -> None:
+        for file in files:
+            if file.is_file() and not self.is_input(file) and file not in self._claimed:
+                _keep_for_undo(file, staging, undo)
+                file.unlink(missing_ok=True)
 
     def _move(self, staged: Path, target: Path, staging: Path, undo: ExitStack) -> None:
         if self.is_input(target):
@@ -129,10 +154,7 @@ class Outputs:
         if target.exists() and not self._overwrite:
             raise HnnError(f"{target} appeared during the run. Add --overwrite to replace it.")
         self._require_nothing_lost(target)
-        for side in _side_files(target):
-            if side.is_file() and not self.is_input(side) and side not in self._claimed:
-                _keep_for_undo(side, staging, undo)
-                side.unlink(missing_ok=True)
+        self._discard(_side_files(target), staging, undo)
         if target.is_file() and staged.is_file():
             _keep_for_undo(target, staging, undo)
             staged.replace(target)

@@ -19,7 +19,7 @@ from hnn_cli.cube.axes import CUBE_AXES
 from hnn_cli.cube.views import Cropped, View
 from hnn_cli.errors import HnnError
 from hnn_cli.formats.reading import RawArray, Transfer
-from hnn_cli.locations import copies
+from hnn_cli.locations import copies, outermost
 from hnn_cli.messages import counted
 
 T = TypeVar("T")
@@ -27,6 +27,7 @@ R = TypeVar("R")
 
 CONNECTIONS = 8
 _PIECE_ENTRIES = 2**20
+_ALWAYS_CHECKED_BYTES = 16 << 20
 
 
 def in_parallel(work: Callable[[T], R], jobs: Sequence[T], stage: str) -> list[R]:
@@ -62,7 +63,7 @@ class Download:
     def add(self, crop: Cropped, transfer: Transfer) -> Source:
         """Registers a window of a remote file, and returns a source that reads it from the download."""
         self._parts.append((crop, transfer))
-        return _Fetched(crop, self, len(self._parts) - 1)
+        return _Fetched(crop, self, len(self._parts) - 1, transfer)
 
     def folder(self) -> Path | None:
         """Fetches all windows once, and returns their folder, or None if there is no room for them."""
@@ -77,6 +78,14 @@ class Download:
         scenes = counted(self._scenes, "scene")
         files = counted(len({crop.paths for crop, _ in self._parts}), "remote file")
         messages.note(f"Reading {scenes} in {files}: about {size}.")
+        # A checksum takes the whole file, which is too much to fetch for a small part of a large one.
+        checked = {
+            file: None
+            for crop, transfer in self._parts
+            for file in transfer.files
+            if file.holder and (file.size <= _ALWAYS_CHECKED_BYTES or _is_most_of_file(crop))
+        }
+        in_parallel(lambda file: file.require_undamaged(), list(checked), "Checking")
         room = sum(math.prod(crop.info.shape) * (crop.info.dtype.itemsize + 1) for crop, _ in self._parts)
         if room > copies.free_bytes() / 2:
             messages.note(
@@ -101,6 +110,8 @@ class Download:
                 ) from None
 
         in_parallel(fetch, pieces, "Downloading")
+        read = {outermost(file) or file: file for _, transfer in self._parts for file in transfer.files}
+        in_parallel(lambda file: file.require_unchanged(), list(read.values()), "Checking")
         return folder
 
 
@@ -116,6 +127,7 @@ class _Fetched(View):
 
     download: Download
     index: int
+    transfer: Transfer
 
     @property
     def info(self) -> CubeInfo:
@@ -125,13 +137,20 @@ class _Fetched(View):
     def read(self, window: Window) -> Block:
         """Reads from the download, or from the remote file if there is none."""
         if (folder := self.download.folder()) is None:
-            return self.source.read(window)
+            block = self.source.read(window)
+            for file in self.transfer.files:
+                file.require_unchanged()
+            return block
         return Block(*(array.read(window) for array in _arrays(folder, self.index, self.info)))
 
 
 def _arrays(folder: Path, index: int, info: CubeInfo) -> list[RawArray]:
     kinds = (("values", info.dtype), ("missing", np.dtype(bool)))
     return [RawArray(folder / f"{index}.{name}", info.shape, CUBE_AXES, dtype) for name, dtype in kinds]
+
+
+def _is_most_of_file(crop: Cropped) -> bool:
+    return 2 * crop.window.rows * crop.window.cols >= crop.source.info.rows * crop.source.info.cols
 
 
 def _bytes_to_read(crop: Cropped, transfer: Transfer) -> float:

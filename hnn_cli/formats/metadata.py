@@ -28,6 +28,10 @@ RECORD_VERSION = 1
 GRID_KEYS = ("crs", "transform", "gcps", "gcp_crs", "rpcs")
 TERRA_ENDING = ".aux.json"
 """After a raster's name, that of the file in which R's terra keeps the dates of its layers."""
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 Record = dict[str, Any]
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("axes", "variable", "wavelength_unit", "crs", "gcp_crs"), str),
@@ -90,6 +94,33 @@ def parse_date(text: str | None) -> datetime | None:
     if not 1900 < date.year < 2200:
         return None
     return date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date
+
+
+def parse_month(text: str | None) -> datetime | None:
+    """Returns the first day of a month such as 2020-03, X2020.03 (as R names it) or Mar 2020, or None."""
+    words = re.findall(r"[a-z]+|\d+", re.sub(r"^x(?=\d)", "", (text or "").strip().lower()))
+    # Without R's prefix, 2010.05 is a wavelength.
+    if len(words) != 2 or re.fullmatch(r"\d+\.\d+", (text or "").strip()):
+        return None
+    year, month = words if words[0].isdigit() and len(words[0]) == 4 else words[::-1]
+    named = (f"{at:02}" for at, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month))
+    return parse_date(f"{year}-{next(named, month)}-01")
+
+
+def parse_dates(texts: Sequence[str]) -> tuple[datetime | None, ...]:
+    """Parses the texts of a time axis, which are ISO 8601 or months."""
+    return tuple(parse_date(each) or parse_month(each) for each in texts)
+
+
+def meant_calendar(calendar: str | None, units: str | None, tags: Mapping[str, str]) -> str | None:
+    """Returns a time axis's calendar. AppEEARS calls the ordinary one julian, which would move it 13 days.
+
+    Programs that drop its attributes keep its epoch, which no user of the real Julian calendar chooses.
+    """
+    is_appeears = (
+        re.search(r"since 2000-0?1-0?1\b", units or "") or "appeears" in " ".join(tags.values()).lower()
+    )
+    return STANDARD if is_appeears and (calendar or "").strip().lower() == "julian" else calendar
 
 
 def encode_record(info: CubeInfo, keys: Collection[str] | None = None) -> str:
@@ -205,10 +236,12 @@ def unflatten_layers(paths: Sequence[Path], flat: CubeInfo, record: Record, axes
 def _layer_dates(paths: Sequence[Path], flat: CubeInfo) -> tuple[datetime | None, ...]:
     """Returns the dates that terra states, or GDAL in a copy of NetCDF, or else the layers' names."""
     times = [time for band in flat.bands for time in numbers(band.tags.get("NETCDF_DIM_time"))]
+    units = flat.tags.get("time#units")
     stated = (
         *(_terra_file_dates(path) for path in paths if path.name.endswith(TERRA_ENDING)),
         tuple(_terra_date(band.tags.get("DATE_TIME", "")) for band in flat.bands),
-        cf_dates(times, flat.tags.get("time#units"), flat.tags.get("time#calendar")),
+        cf_dates(times, units, meant_calendar(flat.tags.get("time#calendar"), units, flat.tags)),
+        tuple(parse_month(band.name) for band in flat.bands) if len(flat.bands) > 1 else (),
     )
     named = tuple(parse_date(band.name) for band in flat.bands)
     return next((dates for dates in stated if len(dates) == len(named) and all(dates)), named)

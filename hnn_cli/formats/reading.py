@@ -22,11 +22,13 @@ from hnn_cli.cube.axes import describe_shape, window_index
 from hnn_cli.cube.values import find_missing
 from hnn_cli.errors import HnnError, InputError, public_name, without_secrets
 from hnn_cli.formats.table import JPEG2000, TIFF, is_store
-from hnn_cli.locations import Location, name_of, size_of
+from hnn_cli.locations import Location, VirtualFile, name_of, size_of
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 MAX_SIDE = 1_000_000
+MAX_MOSAIC_SIDE = 10_000_000
+"""That of a VRT or a Zarr store, for which the other limits hold only after the crop."""
 MAX_LAYERS = 65_535
 MAX_BYTES = 4 << 40
 # Past this size a cube must be backed by its file: no real scene compresses so well.
@@ -61,6 +63,8 @@ class Transfer(NamedTuple):
     """The average bytes of a pixel, with all its bands and dates."""
     by_date: bool = False
     """Whether some dates can be read without the others."""
+    files: Sequence[VirtualFile] = ()
+    """The remote files that hold the values, to check after they are read."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,30 @@ class FileSource(ABC):
     def location(self) -> Location:
         """Returns where the file lies."""
         return self.paths[0]
+
+    @property
+    def parts(self) -> tuple[Location, ...]:
+        """Returns the files that it names, if it is a VRT."""
+        return ()
+
+    def check_crop(self, window: Window, dates: int) -> None:
+        """Refuses to read a window of a VRT or a store that is absurd, or far larger than its files."""
+        shape = (window.rows, window.cols, len(self.info.bands), dates)
+        size = math.prod(shape) * self.info.dtype.itemsize
+        if max(shape[:2]) > MAX_SIDE or size > MAX_BYTES:
+            fault = f"past the limit of {MAX_SIDE:,} pixels a side and {MAX_BYTES >> 40} TiB"
+        elif size > MAX_UNBACKED_BYTES and not self._stores(size // MAX_COMPRESSION):
+            fault = f"over {MAX_COMPRESSION:,} times as much as its files hold"
+        else:
+            return
+        raise InputError(
+            f"{self.location} claims a cube of {describe_shape(shape)}, {fault}. "
+            "Check its header, or choose a part with --bbox, --aoi or --period."
+        )
+
+    def _stores(self, size: int) -> bool:
+        """Tells whether its files may hold so many bytes. A single file was checked on opening."""
+        return True
 
     def read(self, window: Window) -> Block:
         """Returns the values of a window and which are missing, both (rows, cols, bands, dates)."""
@@ -225,13 +253,15 @@ def check_size(path: Location, shape: Sequence[int], dtype: np.dtype, parts: Seq
     size = math.prod(shape) * dtype.itemsize
     if min(shape) < 1:
         raise InputError(f"{claim}, which holds nothing. Check the file.")
-    if max(shape[:2]) > MAX_SIDE or math.prod(shape[2:]) > MAX_LAYERS or size > MAX_BYTES:
+    # A VRT or a Zarr store takes no room for what it leaves empty, so `check_crop` judges what is read.
+    is_mosaic = name_of(path).suffix.lower() in (".vrt", ".zarr")
+    side = MAX_MOSAIC_SIDE if is_mosaic else MAX_SIDE
+    if max(shape[:2]) > side or math.prod(shape[2:]) > MAX_LAYERS or (size > MAX_BYTES and not is_mosaic):
         raise InputError(
-            f"{claim}, past the limit of {MAX_SIDE:,} pixels a side, {MAX_LAYERS:,} bands × dates and "
+            f"{claim}, past the limit of {side:,} pixels a side, {MAX_LAYERS:,} bands × dates and "
             f"{MAX_BYTES >> 40} TiB. Check its header and --axes, or split it."
         )
-    # A VRT or a Zarr store takes no room for what it leaves empty, and has its values in other files.
-    is_suspect = size > MAX_UNBACKED_BYTES and name_of(path).suffix.lower() not in (".vrt", ".zarr")
+    is_suspect = size > MAX_UNBACKED_BYTES and not is_mosaic
     if is_suspect and size > MAX_COMPRESSION * sum(map(size_of, (path, *parts))):
         raise InputError(f"{claim}, too large for a file of {size_of(path):,} bytes. Check its header.")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hnn_cli.errors import InputError
 from hnn_cli.formats.envi_header import DATA_SUFFIXES, header_of, is_data
-from hnn_cli.locations import VirtualFile, first_bytes
+from hnn_cli.locations import VirtualFile, first_bytes, services
 
 
 @dataclass(frozen=True)
@@ -108,13 +108,16 @@ def format_to_read(path: Path) -> Format:
 def format_of_virtual(file: VirtualFile) -> Format:
     """Returns the format of a file behind a URL or in an archive."""
     named = _by_suffix(file.path)
+    if named is not ZARR:
+        file.pin()
     if named and named in (ENVI, VRT, ZARR) and file.path.suffix.lower() not in ERDAS.suffixes:
         return named
     start = first_bytes(file, 16)
     kind = next((kind for kind in FORMATS if start.startswith(kind.signatures)), named)
     if start.lstrip().lower().startswith((b"<!doctype html", b"<html")):
         raise InputError(
-            f"{file} is a web page, perhaps one that asks to log in. Give the URL of the file itself."
+            f"{file} is a web page, perhaps one that asks to log in. Give the URL of the file itself. "
+            f"{services.advice(str(file))}"
         )
     if kind is None:
         raise InputError(

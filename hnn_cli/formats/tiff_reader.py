@@ -44,7 +44,6 @@ from hnn_cli.locations import (
     VirtualFile,
     attempt,
     gdal_name,
-    is_remote,
     name_of,
     size_of,
     transport,
@@ -58,6 +57,8 @@ IMAGERY_SPECTRUM = {"wavelength": "CENTRAL_WAVELENGTH_UM", "fwhm": "FWHM_UM"}
 _STALE_TAGS = ("STATISTICS_", "NODATA_VALUES", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
 _ALPHA_NAME = re.compile(r"alpha|mask|transparen|opacity|^(band|layer|lyr)?[\W_]*\d$", re.IGNORECASE)
 _ALPHA_SAMPLE_SIDE = 256
+_MOST_PINNED = 100
+"""A larger mosaic is mostly cropped, and asking about all of its files would take longer than the run."""
 _DESCRIPTION = "TIFFTAG_IMAGEDESCRIPTION"
 # Descriptions in which ImageJ, tifffile and OME say how pages form an array.
 _LAYOUT_DESCRIPTIONS = ("ImageJ=", '{"shape"', "<?xml")
@@ -114,8 +115,19 @@ class TiffSource(FileSource):
         """Returns where the raster lies."""
         return self.raster.location
 
+    @property
+    def parts(self) -> tuple[Location, ...]:
+        """Returns the files that it names, if it is a VRT."""
+        return self.raster.parts
+
+    def _stores(self, size: int) -> bool:
+        return not self.raster.vrt or self.raster.vrt.stored_bytes() >= size
+
     def read(self, window: Window) -> Block:
         """Reads a window (rows, cols, bands, dates), again if the network fails."""
+        for file in self.location, *self.parts:
+            if isinstance(file, VirtualFile) and not file.is_remote:
+                file.require_undamaged()
         return attempt(self.location, lambda: FileSource.read(self, window), self.raster.parts)
 
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
@@ -142,6 +154,10 @@ def open_source(location: Location, selection: Selection) -> FileSource:
     """Reads the header, and returns the raster as a cube."""
     kind = format_of_virtual(location) if isinstance(location, VirtualFile) else format_to_read(location)
     raster = Raster(location, kind, read_vrt(location) if kind is VRT else None)
+    remote = [file for file in (location, *raster.parts) if isinstance(file, VirtualFile) and file.is_remote]
+    remote = list(dict.fromkeys(remote))
+    for file in remote if len(remote) <= _MOST_PINNED else ():
+        file.pin()
     flat, tags, block, has_pages = attempt(location, lambda: _read_header(raster, selection), raster.parts)
     record = decode_record(name_of(location), tags.get(RECORD_NAME))
     if kind is TIFF and (has_pages or tags.get(_DESCRIPTION, "").startswith("ImageJ=")):
@@ -156,9 +172,9 @@ def open_source(location: Location, selection: Selection) -> FileSource:
     if flat.own_nodata:
         reserved = tuple(value for value in dict.fromkeys(flat.own_nodata) if value is not None)
         info = replace(info, nodata=None, reserved=reserved)
-    if any(map(is_remote, (location, *raster.parts))):
+    if remote:
         stored = math.prod(info.shape) * info.dtype.itemsize if raster.vrt else size_of(location)
-        transfer = Transfer(block, stored / (info.rows * info.cols))
+        transfer = Transfer(block, stored / (info.rows * info.cols), files=remote)
     return replace(flat, info=info, transfer=transfer)
 
 

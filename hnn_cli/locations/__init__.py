@@ -1,10 +1,11 @@
 """Where an input lies: in a local file, behind a URL, or inside an archive."""
 
 import re
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO, TypeAlias, TypeVar
+from typing import BinaryIO, NamedTuple, TypeAlias, TypeVar
 
 from hnn_cli.errors import InputError, without_secrets
 from hnn_cli.locations import transport
@@ -12,7 +13,18 @@ from hnn_cli.locations.transport import RequestError, retried
 
 T = TypeVar("T")
 _TRIES_OF_A_FILE = 3
+_PIECE_BYTES = 4 << 20
 _ARCHIVE_SUFFIX = re.compile(r"\.(zip|tar|tar\.gz|tgz)$", re.IGNORECASE)
+
+
+class Version(NamedTuple):
+    """What tells one state of a remote file from another."""
+
+    validator: str
+    """The server's ETag or time of change, if it gives one."""
+    size: int
+    start: int
+    """A checksum of the first bytes."""
 
 
 class VirtualFile(ABC):
@@ -40,6 +52,28 @@ class VirtualFile(ABC):
     def holder(self) -> "Location | None":
         """Returns the archive in which it lies, or None."""
         return None
+
+    @property
+    def checksum(self) -> int | None:
+        """Returns the CRC-32 that its archive states for it, or None."""
+        return None
+
+    @property
+    @abstractmethod
+    def version(self) -> Version | None:
+        """Returns the state in which `pin` found it on its server, or None."""
+
+    @abstractmethod
+    def pin(self) -> None:
+        """Notes its state on the server, once, before it is read."""
+
+    @abstractmethod
+    def require_unchanged(self) -> None:
+        """Raises if it was replaced on the server since `pin`."""
+
+    @abstractmethod
+    def require_undamaged(self) -> None:
+        """Raises if it fails a checksum of its archive, for which it is read whole, once."""
 
     @abstractmethod
     def probe(self) -> None:
@@ -132,6 +166,19 @@ def open_bytes(location: Location, in_order: bool = False) -> BinaryIO:
     return location.open(in_order) if isinstance(location, VirtualFile) else location.open("rb")
 
 
+def pieces_of(location: Location) -> Iterator[bytes]:
+    """Yields a file from start to end, and then raises if it fails the checksum of its archive."""
+    stated, checksum, size = location.checksum if isinstance(location, VirtualFile) else None, 0, 0
+    with open_bytes(location, in_order=True) as file:
+        while piece := file.read(_PIECE_BYTES):
+            checksum, size = zlib.crc32(piece, checksum), size + len(piece)
+            yield piece
+    if stated is not None and size < size_of(location):
+        raise OSError("it is damaged or cut short")
+    if stated not in (None, checksum):
+        raise InputError(f"{location} is damaged: its checksum fails. Download the archive again.")
+
+
 def first_bytes(location: Location, count: int) -> bytes:
     """Returns up to `count` bytes from the start of a file."""
 
@@ -146,11 +193,12 @@ def read_small(location: Location, most_bytes: int, parse: Callable[[bytes], T])
     """Returns a whole document as `parse` reads it. A reply that it refuses may be cut, so it is retried."""
 
     def read() -> T:
-        with open_bytes(location, in_order=True) as file:
-            data = file.read(most_bytes + 1)
-        if len(data) > most_bytes:
-            raise InputError(f"{location} is larger than the limit of {most_bytes >> 20} MB. Split it.")
-        return parse(data)
+        data = bytearray()
+        for piece in pieces_of(location):
+            data += piece
+            if len(data) > most_bytes:
+                raise InputError(f"{location} is larger than the limit of {most_bytes >> 20} MB. Split it.")
+        return parse(bytes(data))
 
     return attempt(location, read)
 

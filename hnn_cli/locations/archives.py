@@ -7,18 +7,21 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from hnn_cli.errors import InputError
 from hnn_cli.locations import (
     Location,
+    Version,
     VirtualFile,
     attempt,
     gdal_name,
     is_remote,
     name_of,
     open_bytes,
+    pieces_of,
     size_of,
 )
 from hnn_cli.locations.urls import Url
@@ -39,6 +42,8 @@ class Entry(NamedTuple):
     size: int
     offset: int | None = None
     """Where its bytes begin, in a tar that is not compressed."""
+    checksum: int | None = None
+    """Its CRC-32, in a zip."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,8 @@ class Member(VirtualFile):
     @property
     def gdal_name(self) -> str:
         """Returns the name by which GDAL opens it."""
+        if not self.entry.size:
+            raise InputError(f"{self} is empty. Download the archive again, or leave it out with --exclude.")
         if self.entry.offset is not None:  # Otherwise GDAL walks through the tar at each opening.
             return f"/vsisubfile/{self.entry.offset}_{self.entry.size},{gdal_name(self.archive)}"
         return f"/{self.system}/{{{gdal_name(self.archive)}}}/{_plain(self.entry.name)}"
@@ -76,6 +83,35 @@ class Member(VirtualFile):
     def holder(self) -> Location:
         """Returns the archive in which it lies."""
         return self.archive
+
+    @property
+    def checksum(self) -> int | None:
+        """Returns the CRC-32 that a zip states for it."""
+        return self.entry.checksum
+
+    @property
+    def version(self) -> Version | None:
+        """Returns the state of the archive on its server, or None."""
+        return self.archive.version if isinstance(self.archive, VirtualFile) else None
+
+    def pin(self) -> None:
+        """Does nothing, as the archive was pinned before it was listed."""
+
+    def require_unchanged(self) -> None:
+        """Raises if the archive was replaced on its server."""
+        if isinstance(self.archive, VirtualFile):
+            self.archive.require_unchanged()
+
+    def require_undamaged(self) -> None:
+        """Reads it whole, once, against its checksum or that of the tar around it. GDAL checks neither."""
+        if self.checksum is not None:
+            _ = self._checked_bytes
+        elif isinstance(self.archive, VirtualFile):
+            self.archive.require_undamaged()
+
+    @cached_property
+    def _checked_bytes(self) -> int:
+        return attempt(self, lambda: sum(map(len, pieces_of(self))))
 
     def probe(self) -> None:
         """Probes the archive, if that is not a local file."""
@@ -100,6 +136,8 @@ class Member(VirtualFile):
 
 def members_of(archive: Location) -> list[Member]:
     """Returns the files in an archive, without hidden ones and those that macOS adds."""
+    if isinstance(archive, Url):
+        archive.pin()
     if isinstance(archive, Url) and archive.path.suffix.lower() in (".gz", ".tgz"):
         from hnn_cli.locations.copies import whole_copy
 
@@ -122,7 +160,8 @@ def _listing(archive: Location) -> tuple[str, dict[str, Entry]]:
     try:
         most_bytes = max(ALLOWED_BYTES, MOST_EXPANSION * size_of(archive))
         with open_bytes(archive) as file:
-            found = _within_limits(archive, (_zipped if is_zip else _tarred)(archive, file), most_bytes)
+            entries = _zipped(archive, file) if is_zip else _tarred(archive, file, most_bytes)
+            found = _within_limits(archive, entries, most_bytes)
     except (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, OSError, UnicodeError) as error:
         if isinstance(error, FileNotFoundError):
             raise InputError(f"{archive} does not exist. Check the path.") from None
@@ -147,7 +186,7 @@ def _within_limits(archive: Location, entries: Iterator[Entry | None], most_byte
             raise InputError(
                 f"{archive} holds {entry.name!r}, which leads out of the archive. Do not trust it."
             )
-        if entry and entry.size:
+        if entry:
             found[_plain(entry.name)] = entry
     return found
 
@@ -160,10 +199,10 @@ def _zipped(archive: Location, file: BinaryIO) -> Iterator[Entry | None]:
                 raise InputError(
                     f"{archive} is encrypted or packed in a rare way. Unpack it, and give the folder."
                 )
-            yield None if member.is_dir() else Entry(member.filename, member.file_size)
+            yield None if member.is_dir() else Entry(member.filename, member.file_size, None, member.CRC)
 
 
-def _tarred(archive: Location, file: BinaryIO) -> Iterator[Entry | None]:
+def _tarred(archive: Location, file: BinaryIO, most_bytes: int) -> Iterator[Entry | None]:
     is_compressed = file.read(2) == _GZIP
     file.seek(0)
     with tarfile.open(fileobj=file, mode="r:gz" if is_compressed else "r:") as opened:
@@ -179,3 +218,6 @@ def _tarred(archive: Location, file: BinaryIO) -> Iterator[Entry | None]:
         opened.fileobj.seek(opened.offset)
         if opened.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
             raise EOFError("its end is missing")
+        # gzip holds the bytes against its checksum only at their end.
+        while is_compressed and opened.fileobj.tell() < most_bytes and opened.fileobj.read(1 << 20):
+            pass

@@ -1,20 +1,25 @@
-"""Local copies of files that cannot be read where they lie. They last until the process ends."""
+"""Local copies of files that cannot be read where they lie. They last until the process ends.
+
+Each process locks its folder of copies. A kill frees the lock, by which the next run knows to clear it.
+"""
 
 import atexit
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 from hnn_cli import messages
 from hnn_cli.errors import HnnError, InputError
-from hnn_cli.locations import LOCAL_COPIES, VirtualFile, attempt, transport
+from hnn_cli.locations import LOCAL_COPIES, VirtualFile, attempt, pieces_of, transport
 from hnn_cli.locations.transport import RequestError
 
 MOST_BYTES = 32 << 30
 _LARGE_BYTES = 10**7
-_PIECE_BYTES = 4 << 20
+_PREFIX = "hnn-downloads-"
+_LOCK, _WAS_LOCKED = "lock", "was-locked"
 
 
 def scratch_folder() -> Path:
@@ -24,12 +29,14 @@ def scratch_folder() -> Path:
 
 def free_bytes() -> int:
     """Returns the room that is left in TMPDIR."""
-    return shutil.disk_usage(tempfile.gettempdir()).free
+    return shutil.disk_usage(_home(os.getpid())).free
 
 
 def whole_copy(file: VirtualFile, folder: Path | None = None) -> Path:
     """Returns a local copy of a file, which is made once."""
     size = file.size
+    if file.checksum is None:  # Copying checks its own, but not that of a tar around it.
+        file.require_undamaged()
     return LOCAL_COPIES.get(file) or attempt(file, lambda: download(file, size, folder))
 
 
@@ -47,13 +54,12 @@ def download(file: VirtualFile, size: int, folder: Path | None = None) -> Path:
     path = (folder or scratch_folder()) / file.path.name
     with transport.virtual_settings(), path.open("wb") as target:
         try:
-            with file.open(in_order=True) as source:
-                while piece := source.read(_PIECE_BYTES):
-                    if target.tell() + len(piece) > (size or room):
-                        too_long = InputError(f"{file} is longer than it claims. Fetch it anew.")
-                        raise too_long if size else too_large
-                    target.write(piece)
-                    messages.advance("Downloading", target.tell() / max(size, target.tell()))
+            for piece in pieces_of(file):
+                if target.tell() + len(piece) > (size or room):
+                    too_long = InputError(f"{file} is longer than it claims. Fetch it anew.")
+                    raise too_long if size else too_large
+                target.write(piece)
+                messages.advance("Downloading", target.tell() / max(size, target.tell()))
         except OSError as error:
             if error.errno:
                 raise HnnError(
@@ -69,12 +75,26 @@ def download(file: VirtualFile, size: int, folder: Path | None = None) -> Path:
 
 
 @cache
-def _home(owner: int) -> str:
-    folder = tempfile.mkdtemp(prefix="hnn-")
+def _home(owner: int) -> Path:
+    from filelock import FileLock
+
+    folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
+    lock = FileLock(folder / _LOCK, timeout=0, thread_local=False)
+    with suppress(OSError, NotImplementedError):  # Where a disk has no locks, nothing is cleared.
+        lock.acquire()
+        (folder / _WAS_LOCKED).touch()
 
     @atexit.register
     def remove() -> None:
         if os.getpid() == owner:  # A forked worker leaves it alone.
+            lock.release()
             shutil.rmtree(folder, ignore_errors=True)
 
+    for other in set(folder.parent.glob(f"{_PREFIX}*")) - {folder}:
+        with suppress(OSError, NotImplementedError):  # The lock of a live run times out.
+            is_own = not other.is_symlink() and other.stat().st_uid == folder.stat().st_uid
+            if is_own and (other / _WAS_LOCKED).exists():
+                with FileLock(other / _LOCK, timeout=0):
+                    pass
+                shutil.rmtree(other, ignore_errors=True)
     return folder

@@ -8,24 +8,21 @@ import ctypes
 import io
 import os
 import re
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from ctypes import c_char_p, c_int, c_size_t, c_uint64, c_void_p
+from ctypes import POINTER, c_char_p, c_int, c_size_t, c_uint64, c_void_p
 from functools import cache
 from time import monotonic, sleep
 from typing import Any, BinaryIO, TypeVar
 
 from hnn_cli.errors import HnnError, InputError
+from hnn_cli.locations import services
 
 T = TypeVar("T")
 MOST_TRIES = 5
 _PASSING_STATUSES = (408, 425, 429, 500, 502, 503, 504)
 _REFUSALS = (401, 403, 407, 409)
-_SIGNING = (
-    "Some catalogs, such as Planetary Computer, need their URLs signed, and signatures expire. For a public "
-    "S3 bucket set AWS_NO_SIGN_REQUEST=YES; for one that charges its readers, give AWS keys and set "
-    "AWS_REQUEST_PAYER=requester."
-)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "VSIFOpenExL": (c_void_p, c_char_p, c_char_p, c_int),
     "VSIFReadL": (c_size_t, c_void_p, c_size_t, c_size_t, c_void_p),
@@ -33,6 +30,11 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "VSIFTellL": (c_uint64, c_void_p),
     "VSIFCloseL": (c_int, c_void_p),
     "VSICurlPartialClearCache": (None, c_char_p),
+    "VSIGetFileMetadata": (POINTER(c_char_p), c_char_p, c_char_p, c_void_p),
+    "CSLFetchNameValue": (c_char_p, c_void_p, c_char_p),
+    "CSLDestroy": (None, c_void_p),
+    "VSIGetPathSpecificOption": (c_char_p, c_char_p, c_char_p, c_char_p),
+    "VSISetPathSpecificOption": (None, c_char_p, c_char_p, c_char_p),
     "VSIErrorReset": (None,),
     "VSIGetLastErrorMsg": (c_char_p,),
     "CPLErrorReset": (None,),
@@ -46,10 +48,15 @@ _SETTINGS = {
     "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO",
 }
 _USUAL_TIMEOUT = 20.0
+_BUCKET_LOCK = threading.Lock()
 
 
 class NotFoundError(InputError):
     """The server answered, and has no such file."""
+
+
+class RefusedError(InputError):
+    """The server answered, and denies access."""
 
 
 class RequestError(Exception):
@@ -94,7 +101,9 @@ def status_in(message: str) -> int | None:
 
 def _refusal(error: RequestError, place: object) -> InputError:
     if error.status in _REFUSALS:
-        return InputError(f"Access to {place} was refused (HTTP {error.status}). {_SIGNING}")
+        return RefusedError(
+            f"Access to {place} was refused (HTTP {error.status}). {services.advice(str(place))}"
+        )
     if error.status in (404, 410):
         return NotFoundError(
             f"The server has nothing at {place} (HTTP {error.status}). "
@@ -121,18 +130,47 @@ def timeout() -> float:
 
 @contextmanager
 def virtual_settings(**more: str) -> Iterator[None]:
-    """Sets GDAL up for remote and archived files. The user's own settings of its timeouts win."""
+    """Sets GDAL up for remote and archived files. The user's own timeouts and cookie file win."""
     import rasterio
 
     seconds = f"{timeout():.0f}"
-    patience = {
+    defaults = {
         "GDAL_HTTP_CONNECTTIMEOUT": seconds,
         "GDAL_HTTP_LOW_SPEED_TIME": seconds,
         "GDAL_HTTP_LOW_SPEED_LIMIT": "100",
+        # With this, cookies last through the redirects of a login such as Earthdata's, and reach no disk.
+        "GDAL_HTTP_COOKIEFILE": os.devnull,
     }
-    patience = {key: os.environ.get(key, value) for key, value in patience.items()}
-    with rasterio.Env(**_SETTINGS, **patience, **more):
+    defaults = {key: os.environ.get(key, value) for key, value in defaults.items()}
+    with rasterio.Env(**_SETTINGS, **defaults, **more):
         yield
+
+
+def prepare_bucket(bucket: str) -> None:
+    """Gives GDAL the options that this S3 bucket needs, for it alone."""
+    with _BUCKET_LOCK:
+        _prepare_bucket(bucket)
+
+
+@cache
+def _prepare_bucket(bucket: str) -> None:
+    prefix = os.fsencode(f"/vsis3/{bucket}/")
+
+    def own(key: str) -> str | None:
+        value = _gdal().VSIGetPathSpecificOption(prefix, key.encode(), None)
+        return None if value is None else os.fsdecode(value)
+
+    with virtual_settings():  # By now GDAL has read the user's configuration file.
+        for key, value in services.bucket_options(bucket, own).items():
+            _gdal().VSISetPathSpecificOption(prefix, key.encode(), value.encode())
+
+
+def validator(name: str) -> str:
+    """Asks the server for a file's ETag, or else its time of change. It is empty if there is neither."""
+    headers = _gdal().VSIGetFileMetadata(os.fsencode(name), b"HEADERS", None)
+    found = [_gdal().CSLFetchNameValue(headers, key) for key in (b"ETag", b"Last-Modified")]
+    _gdal().CSLDestroy(headers)
+    return next(filter(None, found), b"").decode("latin-1").strip().removeprefix("W/")
 
 
 def open_file(name: str) -> BinaryIO:

@@ -2,17 +2,21 @@
 
 import io
 import re
+import zlib
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import quote, unquote, urljoin, urlsplit, urlunsplit
 
-from hnn_cli.errors import InputError, public_name
-from hnn_cli.locations import LOCAL_COPIES, Location, VirtualFile, attempt, transport
+from hnn_cli.errors import HnnError, InputError, public_name
+from hnn_cli.locations import LOCAL_COPIES, Location, Version, VirtualFile, attempt, services, transport
 from hnn_cli.locations.transport import RequestError, status_in
 
 _SCHEMES = ("http", "https", "s3")
+_START_BYTES = 1 << 14
+"""As much as GDAL fetches on opening a file."""
 _URL_LETTERS = "%/:?#[]@!$&'()*+,;=~"
 
 
@@ -32,6 +36,7 @@ class Url(VirtualFile):
 
     address: str = field(repr=False)
     path: Path
+    _pinned: list[Version] = field(default_factory=list, init=False, compare=False, repr=False)
 
     @classmethod
     def of(cls, address: str) -> "Url":
@@ -72,7 +77,46 @@ class Url(VirtualFile):
             with self.open() as file:
                 return file.seek(0, io.SEEK_END)
 
-        return attempt(self, measure)
+        return self.version.size if self.version else attempt(self, measure)
+
+    @property
+    def version(self) -> Version | None:
+        """Returns the state in which `pin` found it, or None."""
+        return self._pinned[0] if self._pinned else None
+
+    def pin(self) -> None:
+        """Notes its state on the server, once, before it is read."""
+        if not self._pinned:
+            self._pinned.append(self._ask_version(_START_BYTES))
+
+    def require_unchanged(self) -> None:
+        """Raises if it was replaced since `pin`, as the parts that were read may then be of two files."""
+        if not (then := self.version) or self in LOCAL_COPIES:
+            return
+        is_same = True
+        with suppress(InputError):  # A file that has gone, or whose token has expired, was not replaced.
+            now = self._ask_version(0 if then.validator else _START_BYTES)
+            is_same = now.validator in ("", then.validator) if then.validator else now.start == then.start
+            is_same &= now.size == then.size
+        if not is_same:
+            raise HnnError(f"{self} was replaced on its server while it was read. Run the command again.")
+
+    def require_undamaged(self) -> None:
+        """Does nothing, as a URL has no checksum."""
+
+    def _ask_version(self, start_bytes: int) -> Version:
+        transport.forget(name := self._name(""))
+        settings: dict[str, str] = {}
+
+        def ask() -> Version:
+            with transport.virtual_settings(**settings):
+                settings["CPL_VSIL_CURL_USE_HEAD"] = "NO"  # For the next try, as some servers refuse HEAD.
+                validator = transport.validator(name)
+                with self.open() as file:
+                    start = zlib.crc32(file.read(start_bytes))
+                    return Version(validator, file.seek(0, io.SEEK_END), start)
+
+        return attempt(self, ask)
 
     def open(self, in_order: bool = False) -> BinaryIO:
         """Opens its bytes, as one stream if they are read `in_order`."""
@@ -120,8 +164,9 @@ class Url(VirtualFile):
     def _name(self, mode: str) -> str:
         parts = urlsplit(self.address)
         if parts.scheme == "s3":
-            return f"/vsis3{mode}/{parts.netloc.rpartition('@')[2]}{unquote(parts.path)}"
-        return f"/vsicurl{mode}/{self.address}"
+            transport.prepare_bucket(bucket := parts.netloc.rpartition("@")[2])
+            return f"/vsis3{mode}/{bucket}{unquote(parts.path)}"
+        return services.planetary_name(self.address) or f"/vsicurl{mode}/{self.address}"
 
 
 def locate(text: str) -> Location:

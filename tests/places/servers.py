@@ -4,6 +4,7 @@ import json
 import re
 import sys
 import threading
+import zlib
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -24,7 +25,7 @@ class Request:
 
 
 class Server(ThreadingHTTPServer):
-    """`answer(request)` may give a status (and body), "drop", "cut", "stall", bytes or JSON for the file."""
+    """`answer(request)` may give a status (and body, headers), "drop", "cut", "stall", bytes or JSON."""
 
     request_queue_size = 64
 
@@ -32,6 +33,7 @@ class Server(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.folder, self.url = folder, f"http://127.0.0.1:{self.server_port}"
         self.requests, self.ranges, self.answer = [], True, lambda request: None
+        self.etags = False
         self.closing = threading.Event()
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
@@ -66,12 +68,15 @@ class Handler(BaseHTTPRequestHandler):
             self.reply(request, 200, answer if isinstance(answer, bytes) else json.dumps(answer).encode())
         elif answer != "drop":
             found = file.is_file()
-            self.reply(request, 200 if found else 404, file.read_bytes() if found else b"", answer == "cut")
+            self.reply(
+                request, 200 if found else 404, file.read_bytes() if found else b"", cut=answer == "cut"
+            )
 
     do_HEAD = do_POST = do_GET
 
-    def reply(self, request, status, data, cut=False):
-        headers = {"Accept-Ranges": "bytes"} if self.server.ranges else {}
+    def reply(self, request, status, data, headers=(), cut=False):
+        headers = dict(headers) | ({"Accept-Ranges": "bytes"} if self.server.ranges else {})
+        headers |= {"ETag": f'"{zlib.crc32(data)}"'} if self.server.etags else {}
         span = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
         if span and status == 200 and self.server.ranges:
             first, last = int(span[1]), min(int(span[2] or len(data)), len(data) - 1)

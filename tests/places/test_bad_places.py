@@ -16,7 +16,7 @@ import pytest
 import rasterio
 
 from hnn_cli.formats import open_cube
-from hnn_cli.locations import read_small
+from hnn_cli.locations import read_small, transport
 from hnn_cli.locations.archives import members_of
 from hnn_cli.locations.urls import Url
 
@@ -60,7 +60,7 @@ def test_whichever_request_fails_once_the_values_and_the_mask_are_right(cube, fl
 @pytest.mark.parametrize(
     ("fault", "code", "words"),
     [
-        (403, 2, "AWS_REQUEST_PAYER"),
+        (403, 2, "may have expired"),
         (404, 2, "has nothing"),
         (429, 1, "too many"),
         ("drop", 1, "tries"),
@@ -216,3 +216,17 @@ def test_other_schemes_and_web_pages_are_refused_as_what_they_are(hnn, server):
     assert "not a URL that hnn reads" in hnn("info", server.url.replace("http", "ftp") + "/a.tif").refusal()
     server.answer = lambda request: b"<!DOCTYPE html><title>Log in</title>"
     assert "web page" in hnn("info", f"{server.url}/a.tif").refusal()
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_a_source_of_a_vrt_that_failed_to_open_is_not_read_as_zeros(cube, flaky):
+    """GDAL remembers such a failure for as long as any VRT is open, as one is in another thread."""
+    both = VRT.replace("40", "256").format(SOURCE.format(1, "other.tif") + SOURCE.format(1, "cube.tif")[1:])
+    shutil.copy("www/b/cube.tif", "www/b/other.tif")
+    Path("www/b/cube.vrt").write_text(both)
+    with rasterio.open("www/b/cube.vrt") as held_open:
+        held_open.read()
+        for fault, failing in itertools.product((429, "drop", "cut"), range(12)):
+            source = open_cube(Url.of(f"{flaky}/b/cube.vrt?{fault}={failing}"))
+            transport.forget(f"/vsicurl/{flaky}")
+            assert np.array_equal(source.read(source.info.whole).values[..., 0], cube), (fault, failing)

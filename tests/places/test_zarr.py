@@ -9,6 +9,7 @@ import pytest
 import rasterio
 
 from hnn_cli.formats import open_cube
+from hnn_cli.locations import transport
 
 zarr = pytest.importorskip("zarr")
 xarray = pytest.importorskip("xarray")
@@ -182,3 +183,112 @@ def test_a_run_that_lacks_zarr_names_the_package(farm):
     arguments = ["inpaint", "in.tif", "-o", "out.zarr"]
     run = subprocess.run([sys.executable, "-c", program, *arguments], capture_output=True, text=True)
     assert run.returncode == 2 and "pip install 'zarr" in run.stderr
+
+
+def test_where_absent_keys_are_refused_an_unwritten_chunk_is_empty(hnn, dataset, server, tmp_path):
+    dataset["B04"][0] = 0
+    dataset.to_zarr("www/in.zarr", zarr_format=2, encoding={"B04": {"chunks": (1, 40, 40)}})
+    (tmp_path / "www/in.zarr/B04/0.0.0").unlink(missing_ok=True)
+    server.answer = lambda request: None if (tmp_path / f"www{request.path}").is_file() else 403
+    assert hnn("info", f"{server.url}/in.zarr", "--json").json["missing"] == 40 * 40
+    assert "refused" in hnn("info", f"{server.url}/other.zarr").refusal()
+
+
+def test_a_token_that_expires_midway_empties_no_chunk(hnn, dataset, server):
+    dataset.to_zarr("www/in.zarr", zarr_format=2)
+    server.answer = lambda request: 403 if any("/B04/0" in each.path for each in server.requests) else None
+    assert "refused" in hnn("info", f"{server.url}/in.zarr").refusal()
+
+
+def located_store(path, side, **layout):
+    root = zarr.open_group(path, mode="w", attributes={"proj:code": "EPSG:32633"})
+    centres = 10 * (np.arange(side) + 0.5)
+    for name, values in ("y", 5_100_000 - centres), ("x", 500_000 + centres):
+        root.create_array(name, data=values, dimension_names=[name])
+    cube = root.create_array("cube", shape=(side, side), dtype="u2", dimension_names=["y", "x"], **layout)
+    zarr.consolidate_metadata(path)
+    return cube
+
+
+@pytest.mark.parametrize("index_location", ["start", "end"])
+def test_a_window_of_a_shard_takes_a_small_part_of_it(hnn, farm, server, index_location):
+    values = np.random.default_rng(0).integers(1, 60_000, (768, 768), "u2")
+    shards = {"shape": (768, 768), "index_location": index_location}
+    located_store("www/in.zarr", 768, chunks=(64, 64), shards=shards)[:] = values
+    hnn("inpaint", f"{server.url}/in.zarr", farm.flag(300, 300, 40, 40), "-o", "out.tif", ok=True)
+    assert np.array_equal(farm.read("out.tif")[..., 0], values[300:340, 300:340])
+    assert server.bytes_sent < values.nbytes / 5
+
+
+def test_a_huge_sparse_store_is_refused_whole_and_read_in_part(hnn, farm, server):
+    located_store("www/in.zarr", 600_000, chunks=(500, 500))[:40, :40] = farm.truth[:, :, 0, 0]
+    for place in "www/in.zarr", f"{server.url}/in.zarr":
+        assert "--bbox" in hnn("info", place).refusal()
+        hnn("inpaint", place, farm.flag(), "-o", "out.tif", "--overwrite", ok=True)
+        assert np.array_equal(farm.read("out.tif")[..., 0], farm.truth[:, :, 0, 0])
+
+
+def test_resume_sees_a_change_in_one_chunk(hnn, farm, server):
+    cube = located_store("www/in.zarr", 40, chunks=(20, 20))
+    cube[:] = farm.truth[:, :, 0, 0]
+    local = "inpaint", "www/in.zarr", "-o", "local.tif", "--resume"
+    remote = "inpaint", f"{server.url}/in.zarr", "-o", "remote.tif", "--resume"
+    hnn(*local, ok=True)
+    hnn(*remote, ok=True)
+    assert "already finished" in hnn(*local).err
+    cube[30, 5] = 7
+    assert "--overwrite" in hnn(*local).refusal()
+    transport.forget(f"/vsicurl/{server.url}")  # As in a new process.
+    hnn(*remote, ok=True)
+    assert farm.read("remote.tif")[30, 5] == 7
+
+
+def test_a_store_that_is_rewritten_while_it_is_read_is_refused(hnn, farm, server, tmp_path):
+    for name, added in ("in", 0), ("new", 1):
+        located_store(f"www/{name}.zarr", 40, chunks=(20, 20))[:] = farm.truth[:, :, 0, 0] + added
+
+    def answer(request):
+        is_late = len({each.path for each in server.requests if "/cube/c/" in each.path}) > 2
+        return (tmp_path / f"www{request.path.replace('in.', 'new.')}").read_bytes() if is_late else None
+
+    server.answer = answer
+    assert "was replaced" in hnn("inpaint", f"{server.url}/in.zarr", "-o", "out.tif").refusal(1)
+
+
+@pytest.mark.parametrize(
+    ("fill", "axes", "attributes", "nodata"),
+    [
+        (0, "YX", {}, 0),
+        (-1, "yx", {"_CRS": {}}, -1),
+        (-9999, "yx", {}, -9999),
+        (32767, "yx", {}, 32767),
+        (0, "yx", {}, None),
+        (1, "yx", {}, None),
+        (0, "YX", {"nodata": -5}, -5),
+    ],
+)
+def test_a_fill_value_of_version_3_is_nodata_where_it_is_meant_so(tmp_path, fill, axes, attributes, nodata):
+    layout = {"shape": (8, 8), "dtype": "i2", "dimension_names": list(axes), "attributes": attributes}
+    zarr.open_group("in.zarr", mode="w").create_array("cube", fill_value=fill, **layout)
+    assert open_cube(tmp_path / "in.zarr").info.nodata == nodata
+
+
+def test_attributes_keep_their_types(hnn, dataset):
+    attributes = {"list": ["a"], "one": [5], "mixed": [1, 2.5], "map": {"a": None}, "no": False, "_own": "1"}
+    dataset.to_zarr("in.zarr", group="r10m", zarr_format=3)
+    for name in "", "r10m", "r10m/B04", "r10m/SCL":
+        zarr.open("in.zarr", path=name, mode="r+").attrs.update(attributes)
+    zarr.consolidate_metadata("in.zarr")
+    for output in "out.zarr", "out.nc":
+        hnn("decloud", "in.zarr", "-o", output, ok=True)
+    for name in "", "r10m", "r10m/B04", "r10m/SCL":
+        stored = zarr.open("out.zarr", path=name, mode="r").attrs
+        assert json.dumps({key: stored.get(key) for key in attributes}) == json.dumps(attributes), name
+
+
+def test_rioxarrays_names_of_bands_are_read(hnn, farm, tmp_path):
+    attributes = {"long_name": ["blue", "red", "nir"]}
+    xarray.Dataset({"cube": (("y", "x", "band"), farm.truth[..., 0], attributes)}).to_zarr("in.zarr")
+    for output in "out.zarr", "out.nc", "out.tif":
+        hnn("inpaint", "in.zarr", "-o", output, ok=True)
+        assert [band.name for band in open_cube(tmp_path / output).info.bands] == attributes["long_name"]

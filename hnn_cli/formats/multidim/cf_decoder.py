@@ -26,8 +26,9 @@ from hnn_cli.formats.metadata import (
     Record,
     apply_record,
     decode_record,
+    meant_calendar,
     numbers,
-    parse_date,
+    parse_dates,
     recorded_axes,
     text,
     unpacked,
@@ -297,7 +298,7 @@ def _with_coordinates(info: CubeInfo, dataset: Dataset, cube: Variable) -> CubeI
     info = replace(info, grid=decode_grid(dataset, cube, along["y"], along["x"], swath))
     time = along["t"] if "t" in along else dataset.find("time", cube)
     if time and time.shape[:1] in ((), (len(info.dates),)):
-        dates = tuple(map(parse_date, _texts(time))) or _cf_times(time)
+        dates = parse_dates(_texts(time)) or _cf_times(time, info.tags)
         if len(dates) == len(info.dates):
             info = replace(info, dates=dates, calendar=calendar_of(time.text("calendar") or None))
     if "b" not in along:
@@ -308,11 +309,12 @@ def _with_coordinates(info: CubeInfo, dataset: Dataset, cube: Variable) -> CubeI
     return with_band_fields(info, name=names)
 
 
-def _cf_times(time: Variable) -> tuple[datetime | None, ...]:
+def _cf_times(time: Variable, tags: Mapping[str, str]) -> tuple[datetime | None, ...]:
     values = np.asarray(time.read(...))
     if values.dtype.kind in "iuf" and time.attrs.keys() & {"scale_factor", "add_offset"}:
         values = unpacked(values, time.attrs)
-    return cf_dates(values, time.text("units") or None, time.text("calendar") or None)
+    units = time.text("units") or None
+    return cf_dates(values, units, meant_calendar(time.text("calendar") or None, units, tags))
 
 
 def _with_wavelengths(info: CubeInfo, dataset: Dataset) -> CubeInfo:

@@ -34,6 +34,7 @@ _NOT_FOR_TAGS = (
     *STALE_ATTRIBUTES,
     *("conventions", "featuretype", "external_variables", "coordinates", "grid_mapping", "cell_methods"),
     *("standard_name", "long_name", "axis", "calendar", "crs", "crs_wkt", "spatial_ref", "gdal"),
+    *("spec", "transform", "geotransform", "bounds"),
 )
 DEFAULT_FILLS = {
     "int16": 1 - 2**15,

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,9 @@ _LONGITUDE_NAMES = ("lon", "longitude", "rlon")
 _LATITUDE = re.compile(r"(nav_|x)?lat(itude)?(_\w+)?", re.IGNORECASE)
 _LONGITUDE = re.compile(r"(nav_|x)?lon(g|gitude)?(_\w+)?", re.IGNORECASE)
 _POINTS_A_SIDE = 11
+_ON_EDGE = 0.05
+"""A coordinate within this share of a pixel from an edge lies on it."""
+_NUMBER = re.compile(r"(?<![\w.])[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
 
 
 def decode_grid(
@@ -34,7 +37,8 @@ def decode_grid(
     """Returns the grid that the coordinates `y` and `x` give, or else the control points of `swath`."""
     named, mapping = _find_mapping(dataset, cube)
     rows, cols, stated = y and _spacing(y), x and _spacing(x), _stated_transform(mapping)
-    crs = _stated_crs([mapping, cube.attrs, *dataset.inherited_attrs(cube)]) or _crs_from_cf(mapping, x)
+    places = [mapping, cube.attrs, *dataset.inherited_attrs(cube), _small_variables(dataset, cube)]
+    crs = _stated_crs(places) or _crs_from_cf(mapping, x) or _stackstac_crs(places)
     if not (y and x and rows and cols):
         # Without coordinates to contradict it, GDAL's attribute is all there is.
         if stated and (y is None or x is None or min(math.prod(y.shape), math.prod(x.shape)) == 1):
@@ -46,8 +50,9 @@ def decode_grid(
         crs, factors = None, [1.0, 1.0]
     if swath and not crs and not (_unit(x, _RADIANS) or x.base_name.lower() in _LONGITUDE_NAMES):
         return swath
-    top, height = np.multiply(rows, factors[0]).tolist()
-    left, width = np.multiply(cols, factors[1]).tolist()
+    down, across = _to_centres(dataset, places, y, x, rows, cols)
+    top, height = np.multiply((rows[0] + down, rows[1]), factors[0]).tolist()
+    left, width = np.multiply((cols[0] + across, cols[1]), factors[1]).tolist()
     transform = Affine(width, 0.0, left, 0.0, height, top)
     # The attribute has all digits, but is left stale by programs that crop.
     if stated and np.allclose(stated[:6], transform[:6], rtol=0, atol=1e-6 * abs(width)):
@@ -174,6 +179,76 @@ def _spacing(coordinate: Variable) -> tuple[float, float] | None:
     error = np.abs(centres - centres[0] - step * np.arange(len(centres))).max()
     is_even = step and error <= abs(step) / 100 + rounding
     return (float(centres[0] - step / 2), float(step)) if is_even else None
+
+
+def _small_variables(dataset: Dataset, cube: Variable) -> dict[str, Any]:
+    """Returns the values of the variables that may stand in for attributes of the grid."""
+    found = filter(None, (dataset.find(name, cube) for name in ("spec", "transform", "bounds", "epsg")))
+    return {each.base_name: np.asarray(each.read(...)) for each in found if 0 < math.prod(each.shape) <= 9}
+
+
+def _to_centres(
+    dataset: Dataset,
+    places: Sequence[Mapping[str, Any]],
+    y: Variable,
+    x: Variable,
+    rows: tuple[float, float],
+    cols: tuple[float, float],
+) -> tuple[float, float]:
+    """Returns how far the pixels' centres lie from their coordinates in y and x.
+
+    That is 0, unless the file also states the pixels' edges and the coordinates lie on those, as stackstac's
+    do. A stated transform still tells after a crop, since the edges stay a whole number of pixels from it.
+    """
+    steps = np.array([rows[1], cols[1]])
+    firsts, near = np.array([rows[0], cols[0]]) + steps / 2, _ON_EDGE * np.abs(steps)
+    cells = [dataset.find(each.text("bounds"), each) for each in (y, x)]
+    if all(each and each.is_numeric and each.shape[1:] == (2,) for each in cells):  # CF 7.1
+        edges = np.array([each.read((0, slice(None))) for each in cells if each], float)
+        shifts = edges.mean(1) - firsts
+        misfits = [np.abs(shifts) - np.abs(steps) / 2, np.ptp(edges, axis=1) - np.abs(steps)]
+        is_corner = (np.abs(misfits) < near).all(0)
+        return tuple(np.where(is_corner, np.copysign(steps / 2, shifts), 0).tolist())
+    for origin, sizes in (frame for place in places for frame in _stated_frames(place)):
+        if np.allclose(np.abs(sizes), np.abs(steps), rtol=1e-3, atol=0):
+            pixels = (firsts - origin) / sizes
+            if (np.abs(pixels - pixels.round()) < _ON_EDGE).all():
+                return tuple(np.copysign(steps / 2, sizes).tolist())
+    lengths = steps * [y.shape[0], x.shape[0]]
+    for box in (box for place in places if len(box := _numbers_in(place.get("bounds"))) == 4):
+        low, high = np.array(box[1::-1]), np.array(box[:1:-1])
+        shifts = (low + high) / 2 - (firsts + (lengths - steps) / 2)
+        if (np.abs([high - low - np.abs(lengths), np.abs(shifts) - np.abs(steps) / 2]) < near).all():
+            return tuple(np.copysign(steps / 2, shifts).tolist())
+    return 0.0, 0.0
+
+
+def _stated_frames(place: Mapping[str, Any]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yields the corner and the signed size of the first pixel, as (y, x), from each attribute."""
+    spec = re.search(r"bounds=(.*)resolutions_xy=(.*)", text(place.get("spec")) or "")
+    if spec and len(box := _numbers_in(spec[1])) == 4 and len(sizes := _numbers_in(spec[2])) == 2:
+        yield np.array([box[3], box[0]]), np.array([-sizes[1], sizes[0]])
+    for key in "transform", "GeoTransform":
+        if len(terms := _numbers_in(place.get(key))) in (6, 9):
+            for affine in Affine(*terms[:6]), Affine.from_gdal(*terms[:6]):
+                if affine.b == affine.d == 0:
+                    yield np.array([affine.f, affine.c]), np.array([affine.e, affine.a])
+
+
+def _numbers_in(value: Any) -> list[float]:
+    """Returns the numbers in an attribute, which may be the printed form of a Python object."""
+    if (printed := text(value)) is not None:
+        return list(map(float, _NUMBER.findall(printed)))
+    return [] if value is None else numbers(value)
+
+
+def _stackstac_crs(places: Sequence[Mapping[str, Any]]) -> str | None:
+    """Returns the CRS in stackstac's coordinate `epsg` or its `spec`, which outlast the attribute `crs`."""
+    codes = [code for place in places for code in _numbers_in(place.get("epsg"))[:1]]
+    codes += [
+        int(code) for place in places for code in re.findall(r"epsg=(\d+)", text(place.get("spec")) or "")
+    ]
+    return _stated_crs([{"crs": f"EPSG:{code:.0f}"} for code in codes])
 
 
 def _unit(coordinate: Variable | None, sizes: Mapping[str, float]) -> float | None:

@@ -11,7 +11,7 @@ import numpy as np
 from hnn_cli.cube import CubeInfo, Grid
 from hnn_cli.cube.axes import CUBE_AXES
 from hnn_cli.cube.dates import calendar_of, cf_dates
-from hnn_cli.formats.metadata import numbers, parse_date, text, with_band_fields
+from hnn_cli.formats.metadata import meant_calendar, numbers, parse_date, parse_dates, text, with_band_fields
 from hnn_cli.formats.multidim import Variable, leaf_name
 from hnn_cli.formats.reading import MAX_LAYERS
 
@@ -74,8 +74,10 @@ class Companions:
     def _dates(self) -> tuple[datetime | None, ...]:
         units, calendar = (self._attribute(key, *_DATE_NAMES) for key in ("units", "calendar"))
         if units:
-            return cf_dates(np.ravel(self._find(_DATE_NAMES).read(...)), units, calendar)
-        texts = tuple(map(parse_date, self._texts(*_DATE_NAMES)))
+            return cf_dates(
+                np.ravel(self._find(_DATE_NAMES).read(...)), units, meant_calendar(calendar, units, {})
+            )
+        texts = parse_dates(self._texts(*_DATE_NAMES))
         dates = texts or tuple(map(_number_date, self._numbers(*_DATE_NAMES)))
         return dates if all(dates) else ()
 
