@@ -124,6 +124,8 @@ class Frame:
         is_on_grid = (own.grid, own.whole) == (self.whole.grid, self.whole.whole)
         placement = (Placement.stretching if is_on_grid else Placement.between)(own, self.whole)
         window, placement = placement.cropped(self.window)
+        if first.role is Role.IMAGE:
+            first.reader.check_crop(window, min(len(set(steps)), len(first.reader.info.dates)))
         if transfer or window != own.whole or len(set(steps)) < len(own.dates):
             read_dates = first.reader.read_dates if file.source is first.reader else None
             crop, file = Cropped.under(file, window, steps, read_dates)
