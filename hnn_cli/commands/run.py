@@ -10,7 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from hnn_cli.commands import evaluation
-from hnn_cli.commands.checkpoints import Checkpoints, are_finished, fingerprint, work_folder
+from hnn_cli.commands.checkpoints import (
+    Checkpoints,
+    are_finished,
+    fingerprint,
+    remote_files,
+    work_folder,
+    would_show_changes,
+)
 from hnn_cli.commands.cluster import open_runner
 from hnn_cli.commands.memory import allowed_bytes, plan_tiling
 from hnn_cli.commands.products import SUFFIXES, OutputPaths, Products, flag_of, provenance
@@ -111,13 +118,15 @@ def _run(
     # Check the outputs. Scores are not stored, so a scored run is redone even if it is finished.
     read = [path for source in (opened, clouds, reference) if source for path in source.paths]
     tags = provenance(settings.solver.method, settings.record(tiling.size))
-    tags["hnn_inputs"] = fingerprint(read)
+    simulated = [part.asset for part in clouds.parts] if clouds else []
+    remote = remote_files([*opened.assets, *simulated, *(reference.assets if reference else ())])
+    tags["hnn_inputs"] = fingerprint(read, remote)
     products, is_finished = Products(opened, paths, settings, target, tags), False
     if settings.resume:
         products.claim(trial := Outputs([*read, *spared], overwrite=True))
         is_finished = are_finished(trial.claimed, read, tags)
     products.claim(outputs := Outputs([*read, *spared], settings.overwrite or is_finished))
-    if is_finished and not (settings.is_scored or settings.check):
+    if is_finished and would_show_changes(remote) and not (settings.is_scored or settings.check):
         note(f"{products.output} is already finished.")
         batch.finished.append((scene.name, str(products.output)))
         return
