@@ -156,5 +156,5 @@ print(sum(name.startswith(sys.modules["hnn_cli"].__path__[0]) for name in ran), 
     count, *loaded = printed_by(script, tmp_path)[-1].split()
     assert 10 < int(count) <= 70
     assert [
-        name for name in loaded if re.match(r"hnn_cli.*(stac|mosaic|download)|shapely|requests", name)
+        name for name in loaded if re.match(r"hnn_cli.*(stac(?!k)|mosaic|download)|shapely|requests", name)
     ] == []
