@@ -13,7 +13,6 @@ import numpy as np
 
 from hnn_cli import formats
 from hnn_cli.cube import Block, CubeInfo, Source, Window
-from hnn_cli.cube.dates import split_date
 from hnn_cli.cube.values import as_stored, find_missing, to_stored
 from hnn_cli.cube.views import folded
 from hnn_cli.errors import InputError
@@ -28,8 +27,6 @@ from hnn_cli.messages import listing
 Take = Callable[[Window, Block], tuple[Window, Block]]
 """Turns a window of the result into the window of one file, which may be empty."""
 _DATE_FILE = re.compile(r"\d{4}-\d\d-\d\d(T\d{6})?\.tif")
-_OF_THE_SCENE = re.compile(r"\d+|(?<=S2)[A-D]|(?<=L)[COETM](?=0)")
-"""What differs between the names of one series: numbers, and the letter of the satellite."""
 
 
 class _File(NamedTuple):
@@ -50,7 +47,7 @@ class Destination:
     """An image keeps the input's packing, and the bands that are only copied. A layer has neither."""
     has_new_dates: bool = False
     overwrites: bool = False
-    """Whether the other dates of an earlier result in its folder are removed."""
+    """Whether the other dates of an earlier time series in its folder are removed."""
 
     def claim(self, outputs: formats.Outputs) -> None:
         """Claims every file, and refuses what could not be written, before any long work."""
@@ -65,14 +62,12 @@ class Destination:
                 raise InputError(f"{unlike}, and {self.path} can hold only one. Give -o a folder.")
         for file in (own := self._files()):
             formats.check_writable(outputs, file.path, file.info)
-        if self._is_folder and self.path.is_dir():
-            for stale in self._stale_dates({file.path for file in own}, outputs):
+        if self._is_folder and self.has_new_dates and self.path.is_dir():
+            for stale in self._stale_dates({file.path for file in own}):
                 outputs.remove(stale)
 
-    def _stale_dates(self, written: set[Path], outputs: formats.Outputs) -> list[Path]:
+    def _stale_dates(self, written: set[Path]) -> list[Path]:
         """Returns the files of an earlier result that would stay in the folder, between the new dates."""
-        if not self.has_new_dates:
-            return _rest_of_replaced_runs(self.path, written, outputs) if self.overwrites else []
         named = (path for path in sorted(self.path.iterdir()) if _DATE_FILE.fullmatch(path.name))
         earlier = {
             path: result.info
@@ -215,34 +210,6 @@ def _result_at(path: Path) -> Source | None:
 
 def _layout(info: CubeInfo) -> tuple[object, ...]:
     return info.shape[:3], info.grid.transform, [band.name for band in info.bands]
-
-
-def _rest_of_replaced_runs(folder: Path, written: set[Path], outputs: formats.Outputs) -> list[Path]:
-    """Returns the other dates of each run that has a file among `written`.
-
-    Other series may share the folder.
-    """
-
-    def pattern(path: Path) -> str:
-        return _OF_THE_SCENE.sub("", path.relative_to(folder).as_posix())
-
-    def run_of(result: Source) -> tuple[str, str]:
-        return result.info.tags["hnn_inputs"], result.info.tags["hnn_settings"]
-
-    replaced = [path for path in written if path.exists()]
-    patterns = set(map(pattern, replaced))
-    depths = {len(path.relative_to(folder).parts) for path in replaced}
-    others = [
-        result
-        for depth in depths
-        for path in sorted(set(folder.glob("/".join("*" * depth))) - written)
-        if pattern(path) in patterns
-        and split_date(path.relative_to(folder).as_posix(), months=True)[0]
-        and not outputs.is_input(path)
-        and (result := _result_at(path))
-    ]
-    runs = {run_of(result) for result in map(_result_at, replaced) if result} if others else set()
-    return [path for result in others if run_of(result) in runs for path in result.paths]
 
 
 def _of_date(index: int, window: Window, block: Block) -> tuple[Window, Block]:

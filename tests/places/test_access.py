@@ -239,12 +239,12 @@ def test_a_run_that_fails_removes_no_date(hnn, scenes, monkeypatch):
     assert names("out") == ["2024-03-02.tif"]
 
 
-def test_overwrite_of_a_mirror_removes_only_the_rest_of_the_run_that_it_replaces(hnn, scenes):
+def test_declouding_some_dates_again_keeps_the_others(hnn, scenes):
     for period in "..2024-03-20", "2024-03-21..":
         hnn("decloud", "in", "--period", period, "-o", "out", "--overwrite", ok=True)
     assert names("out") == names("in")
     hnn("decloud", "in", "--period", "..2024-03-12", "-o", "out", "--overwrite", ok=True)
-    assert set(names("in")) - set(names("out")) == {"s_20240316.tif"}
+    assert names("out") == names("in")
 
 
 @pytest.mark.parametrize("inner", ["cube.tif", "cube.img", "cube.vrt", "cube.tar"])
