@@ -29,6 +29,7 @@ from hnn_cli.locations import name_of
 from hnn_cli.locations.urls import is_url, locate
 from hnn_cli.messages import Held, listening, listing, note
 from hnn_cli.options.config import Settings
+from hnn_cli.sensors.indices import bands_to_find
 from hnn_cli.solvers.backend import available_cores
 
 
@@ -155,7 +156,8 @@ def _open(inputs: Sequence[str], settings: Settings) -> tuple[Input, Any]:
         return tuple(name if is_url(name) else str(Path(name).absolute()) for name in names)
 
     options = replace(settings.scene, masks=located(settings.scene.masks))
-    opened = open_input(located(inputs), options, series=settings.traits.series)
+    needed = bands_to_find(settings.series) if settings.series.index else ()
+    opened = open_input(located(inputs), options, settings.traits.series, needed)
     with listening(held := Held()):
         clouds = open_masks(located(settings.simulate), opened.info) if settings.simulate else None
     opened.scene.name = listing([public_name(name) for name in inputs], 1)
@@ -178,9 +180,10 @@ def _refuse_shared_names(inputs: Sequence[str], paths: OutputPaths) -> None:
     folders = {"-o": Path(paths.output)} if paths.output is not None else {}
     folders |= {flag_of(name): path for name, path in paths.extras.items()}
     for flag, path in folders.items():
-        if not is_folder(path) and (is_cube_file(path) or path.suffix.lower() == SUFFIXES["preview"]):
+        if not is_folder(path) and (is_cube_file(path) or path.suffix.lower() in SUFFIXES.values()):
             raise InputError(f"with several inputs, {flag} is a folder, which {path} is not: drop its suffix")
-        names = Counter(file.stem if flag == "--preview" else file.name for file in map(_file_of, inputs))
+        is_by_stem = flag in map(flag_of, SUFFIXES)
+        names = Counter(file.stem if is_by_stem else file.name for file in map(_file_of, inputs))
         [(name, count)] = names.most_common(1)
         if count > 1:
             raise InputError(f"{count} inputs are called {name}, and {flag} is one folder: leave {flag} out")

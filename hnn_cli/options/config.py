@@ -10,7 +10,7 @@ from hnn_cli.messages import Message, warn
 from hnn_cli.options import values
 from hnn_cli.options.resources import find_config
 from hnn_cli.options.settings import TASKS, SolverSettings, Task, TaskTraits
-from hnn_cli.options.specs import CASES, GapSpec, NoiseSpec, SceneOptions, SeriesOptions
+from hnn_cli.options.specs import CASES, GapSpec, NoiseSpec, SceneOptions, SeriesOptions, as_ranges
 from hnn_cli.options.table import KEYS, OPTIONS, options_of
 
 _NOISE, _GAPS = {"case", "noise"}, {"sr", "gaps", "gap_size", "simulate"}
@@ -124,10 +124,11 @@ class Settings:
         del solver["threads"]
         if "solver" not in self.solver.traits.options:
             del solver["solver"]
+        scene = asdict(self.scene) | {"qa_classes": as_ranges(self.scene.qa_classes)}
         chosen = {
             "command": self.task,
             **solver,
-            **{key: value for key, value in asdict(self.scene).items() if value != defaults[key]},
+            **{key: value for key, value in scene.items() if value != defaults[key]},
             "nodata": nodata[0] if len(nodata) == 1 else nodata or None,
             "fill": self.fill if self.traits.denoises else None,
             **{key: value for key, value in asdict(self.series).items() if value},

@@ -1,9 +1,10 @@
 """What a user may ask of reading, of a time series and of a simulation. Free of NumPy."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import groupby
 from typing import Any
 
 from hnn_cli.errors import InputError
@@ -19,6 +20,7 @@ NO_QA = "none"
 QA_CHOICES = (*QA_PRESETS, NO_QA)
 MOST_DILATION = 200
 """In pixels."""
+_MOST_CLASSES, _LONGEST_LISTED_RUN = 2**16, 16
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,29 @@ class SceneOptions:
     def wants_quality(self) -> bool:
         """Returns whether the masks are to be read as quality bands, by a preset, bits or classes."""
         return self.qa in QA_PRESETS or bool(self.qa_bits or self.qa_classes)
+
+
+def classes(value: Any) -> tuple[int, ...]:
+    """Parses classes and ranges of them, such as 3,8..10, into single classes."""
+    spans = values.comma_separated(_span)(value)
+    if sum(span.stop - span.start for span in spans) > _MOST_CLASSES:
+        raise ValueError(f"give at most {_MOST_CLASSES:,} classes")
+    return tuple(number for span in spans for number in span)
+
+
+def _span(value: Any) -> range:
+    first, dots, last = values.text(value).partition("..")
+    low = values.integer(0)(first)
+    return range(low, values.integer(low)(last if dots else first) + 1)
+
+
+def as_ranges(numbers: Sequence[int]) -> tuple[int | str, ...]:
+    """Returns classes as `classes` reads them, with each long run written as FIRST..LAST."""
+    written: list[int | str] = []
+    for _, pairs in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+        run = [number for _, number in pairs]
+        written += [f"{run[0]}..{run[-1]}"] if len(run) > _LONGEST_LISTED_RUN else run
+    return tuple(written)
 
 
 INDEX_NAMES = ("ndvi", "evi", "ndwi", "ndmi", "nbr")

@@ -120,6 +120,13 @@ class Indices:
         return np.sqrt(variance)
 
 
+def bands_to_find(options: SeriesOptions) -> list[str]:
+    """Returns the common names of the bands that the indices need, and that the user has not pointed out."""
+    given = {choice.partition("=")[0] for choice in options.index_bands}
+    roles = dict.fromkeys(role for name in options.index for role in INDICES[name].bands)
+    return [role for role in roles if role not in given]
+
+
 def _given(info: CubeInfo, wanted: str) -> int:
     if (band := find_band(info, wanted)) is None:
         raise InputError(
