@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hnn_cli.api.arrays import Unwrapped, is_chunked, is_labelled, moments_of, unwrap_array
+from hnn_cli.api.arrays import Arguments, Unwrapped, is_chunked, is_labelled, unwrap_array
+from hnn_cli.api.masks import sample_of, settled
+from hnn_cli.api.times import dates_of
 from hnn_cli.cube import CubeInfo
 from hnn_cli.cube.windows import sized_tiling
 from hnn_cli.engine import pipeline, reporting
@@ -25,6 +27,12 @@ from hnn_cli.options.settings import Task
 from hnn_cli.options.table import Option, options_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_OBJECTS = {
+    "footprint": "An array, or a variable's name, that is nonzero where the scene is. The rest stays empty.",
+    "aoi": "Crop to these polygons, and leave the pixels outside them empty: a GeoJSON file or mapping, or "
+    "anything with `__geo_interface__`.",
+}
+"""The help on the arguments that take Python's objects, where their flags take files."""
 
 
 @dataclass(frozen=True)
@@ -55,11 +63,12 @@ class Details:
 
 def takes_options(function: Function) -> Function:
     """Spells out `**options` in the signature and the docstring of the function named after a task."""
-    arguments, signature = _keywords_of(function.__name__), inspect.signature(function)
+    helps = {name: option.help for name, option in _keywords_of(function.__name__).items()} | _OBJECTS
+    signature = inspect.signature(function)
     *own, _ = signature.parameters.values()
-    added = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in arguments]
+    added = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in helps]
     function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
-    lines = "".join(f"\n    {name}: {option.help}" for name, option in arguments.items())
+    lines = "".join(f"\n    {name}: {text}" for name, text in helps.items())
     function.__doc__ = f"{inspect.getdoc(function)}\n\nKeyword Args:{lines}"
     return function
 
@@ -72,8 +81,10 @@ def _parse_keywords(task: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Parses keywords as the flags are parsed, into values by config key. None leaves a default."""
     arguments, settings = _keywords_of(task), {}
     for name, value in given.items():
+        if name in _OBJECTS:
+            continue
         if name not in arguments:
-            nearest = values.nearest(name, arguments)
+            nearest = values.nearest(name, [*arguments, *_OBJECTS])
             raise TypeError(f"{task}() got an unexpected keyword argument {name!r}; is it {nearest!r}?")
         if value is not None:
             settings[arguments[name].key] = values.parse(arguments[name].parse, _as_written(value), name)
@@ -95,14 +106,18 @@ def restore(
     task: Task, cube: Any, mask: Any, dates: Sequence[Any] | None, details: bool, options: Mapping[str, Any]
 ) -> Any:
     """Returns the restored cube as the kind of array that came in, or with `details` its `Details`."""
-    if (at := np.ravel(options.get("at", ""))).dtype.kind in "iuf":
-        options = {**options, "at": moments_of(at.tolist(), len(at))}
+    if (at := np.ravel(options.get("at", ""))).dtype.kind in "iufM":
+        options = {**options, "at": dates_of(list(at), len(at), exact=True)[0]}
+    if isinstance(period := options.get("period"), slice | tuple | list):
+        ends = (period.start, period.stop) if isinstance(period, slice) else period
+        options = {**options, "period": "..".join("" if end is None else str(end)[:10] for end in ends)}
     settings = settings_of(task, _parse_keywords(task, options))
     if settings.check and not details:
         raise InputError("the check is returned with the details: add details=True")
     settings = replace(settings, with_uncertainty=settings.check, with_origins=details, with_distance=details)
+    settings = replace(settings, shows_notes=False)
     reporting.vet_solver(settings.solver)
-    given = _unwrap(cube, mask, dates, settings)
+    given = _unwrap(cube, Arguments(mask, dates, options.get("footprint"), options.get("aoi")), settings)
     target = pipeline.target_of(given.info, settings)
     infos = _infos(given.info, settings, target)
     if is_chunked(given.values):
@@ -125,25 +140,27 @@ def restore(
     )
 
 
-def _unwrap(cube: Any, mask: Any, dates: Sequence[Any] | None, settings: Settings) -> Unwrapped:
+def _unwrap(cube: Any, given: Arguments, settings: Settings) -> Unwrapped:
     if hasattr(cube, "data_vars"):
         from hnn_cli.api.datasets import unwrap_dataset
 
-        return unwrap_dataset(cube, mask, dates, settings)
-    if mask is None and is_labelled(cube):
+        return unwrap_dataset(cube, given, settings)
+    if given.mask is None and is_labelled(cube):
         from hnn_cli.api.datasets import unwrap_stack
 
-        if stack := unwrap_stack(cube, dates, settings):
+        if stack := unwrap_stack(cube, given, settings):
             return stack
-    return unwrap_array(cube, mask, dates, settings)
+    return unwrap_array(cube, given, settings)
 
 
 def _restore_now(
     given: Unwrapped, settings: Settings, names: Collection[str]
 ) -> tuple[dict[str, Any], Report]:
-    info = given.info
+    info, scene = given.info, given.scene()
+    if given.mask is not None:
+        scene = settled(scene, given.clues, np.asarray(sample_of(given.mask)))
     tiling = sized_tiling(info.rows, info.cols, settings.tile_size or max(info.rows, info.cols))
-    result = pipeline.restore(given.scene(), settings, tiling, Runner())
+    result = pipeline.restore(scene, settings, tiling, Runner())
     arrays: dict[str, np.ndarray] = {}
     for window in result.windows:
         for name, part in _arrays(names, result.piece(window)).items():

@@ -7,78 +7,92 @@ from typing import Any
 
 import xarray as xr
 
-from hnn_cli.api.arrays import Unwrapped, as_floats, band_of, relabelled, unwrap_array
+from hnn_cli.api.arrays import (
+    Arguments,
+    Unwrapped,
+    as_floats,
+    band_of,
+    has_bands_of,
+    relabelled,
+    type_unless_tagged,
+    unwrap_array,
+)
 from hnn_cli.cube import CubeInfo
 from hnn_cli.errors import InputError
 from hnn_cli.messages import listing
 from hnn_cli.options.config import Settings
 from hnn_cli.options.specs import NO_QA, SceneOptions
 from hnn_cli.sensors.bands import band_names
-from hnn_cli.sensors.names import Role, may_be_mask, role_of_layer
+from hnn_cli.sensors.names import Role, image_layers, may_be_mask, role_of_layer
 
 _BAND = "band"
+_OF_GRID = ("grid_mapping", "crs", "crs_wkt", "transform")
 
 
-def unwrap_dataset(dataset: Any, mask: Any, dates: Sequence[Any] | None, settings: Settings) -> Unwrapped:
-    """Stacks the images of a Dataset as bands. `mask` is an array, a variable's name or None."""
+def unwrap_dataset(dataset: Any, given: Arguments, settings: Settings) -> Unwrapped:
+    """Stacks the images of a Dataset as bands. The mask and the footprint may be names of variables."""
     options = settings.scene
-    if mask is None:
-        mask, options = _quality_band(dataset, options, settings.traits.series)
-    names = _images(dataset, options.bands, mask if isinstance(mask, str) else getattr(mask, "name", None))
-    if isinstance(mask, str):
-        mask = _variable(dataset, mask)
+    mask = _quality_band(dataset, options, settings.traits.series) if given.mask is None else given.mask
+    by_name = options.wants_quality or (isinstance(mask, str) and not options.invert_mask)
+    mask, footprint = (
+        _variable(dataset, each) if isinstance(each, str) else each for each in (mask, given.footprint)
+    )
+    given = replace(given, mask=mask, footprint=footprint)
+    names = _images(dataset, options.bands, [getattr(each, "name", None) for each in (mask, footprint)])
     first, apart = dataset[names[0]], len(names) > 1 or dataset[names[0]].ndim == 2
     if len(names) > 1 and (_BAND in first.dims or first.ndim > 3):
         raise InputError(f"the variables {listing(names)} each have bands: choose one with bands")
     axes = "b" + options.axes if options.axes and apart else options.axes
     settings = replace(settings, scene=replace(options, bands=(), axes=axes))
     if not apart:
-        cube = unwrap_array(first, mask, dates, settings)
+        cube = unwrap_array(first, given, settings, dataset)
     else:
         floats = {name: dataset[name].copy(data=as_floats(dataset[name])) for name in names}
-        cube = unwrap_array(
-            xr.Dataset(floats).to_dataarray(_BAND).transpose(_BAND, *first.dims), mask, dates, settings
-        )
+        stack = xr.Dataset(floats).to_dataarray(_BAND).transpose(_BAND, *first.dims)
+        stack.attrs = {key: value for key, value in (first.encoding | first.attrs).items() if key in _OF_GRID}
+        cube = unwrap_array(stack, given, settings, dataset)
         cube = replace(cube, info=replace(cube.info, bands=tuple(band_of(dataset[n], str(n)) for n in names)))
+    clues = replace(cube.clues, by_name=by_name and options.qa != NO_QA, untagged=type_unless_tagged(first))
+    dataset = dataset.isel(cube.crop, missing_dims="ignore")
 
     def wrap(result: Any, info: CubeInfo, plain: bool) -> Any:
-        array, same_bands = cube.wrap(result, info, plain), info.bands == cube.info.bands
+        array, same_bands = cube.wrap(result, info, plain), has_bands_of(info, cube.info)
         parts = {names[0] if same_bands else band_names(info)[0]: array}
         if "b" in cube.info.axes and (apart or not same_bands):
             along = array.dims[cube.info.axes.index("b")]
             labels = names if same_bands else band_names(info)
             parts = {name: array.isel({along: band}, drop=True) for band, name in enumerate(labels)}
-        for name, part in parts.items():
-            like = dataset[name] if same_bands else first
+        for (name, part), band in zip(parts.items(), info.bands, strict=False):
+            like = dataset[name if same_bands else names[0]]
             order = [dim for dim in like.dims if dim in part.dims]
-            parts[name] = relabelled(part.transpose(*order), like, plain or not same_bands)
+            parts[name] = relabelled(part.transpose(*order), like, band if same_bands and not plain else None)
         if info == cube.info and not plain:
             return dataset.assign(parts)
         # Of the other variables only those without axes, such as the CRS, still apply.
         scalars = {name: array for name, array in dataset.items() if not array.ndim}
         return xr.Dataset(parts | scalars, attrs={} if plain else dataset.attrs)
 
-    return replace(cube, wrap=wrap)
+    return replace(cube, clues=clues, wrap=wrap)
 
 
-def unwrap_stack(array: Any, dates: Sequence[Any] | None, settings: Settings) -> Unwrapped | None:
+def unwrap_stack(array: Any, given: Arguments, settings: Settings) -> Unwrapped | None:
     """Unwraps a DataArray that has a quality band among its bands. Returns None if it has none."""
     options = settings.scene
     names = array[_BAND].to_numpy().tolist() if _BAND in array.dims else []
     if (
         options.axes
         or len(set(names)) < max(len(names), 2)
-        or _quality_band(names, options, settings.traits.series)[0] is None
+        or _quality_band(names, options, settings.traits.series) is None
     ):
         return None
     apart = {name: array.sel({_BAND: name}, drop=True) for name in names}
-    cube = unwrap_dataset(xr.Dataset(apart), None, dates, settings)
+    cube = unwrap_dataset(xr.Dataset(apart), given, settings)
 
     def wrap(result: Any, info: CubeInfo, plain: bool) -> Any:
         stack = cube.wrap(result, info, plain).to_dataarray(_BAND, array.name).transpose(*array.dims)
-        if info.bands == cube.info.bands:
+        if same_bands := has_bands_of(info, cube.info):
             stack = stack.assign_coords(array[_BAND].sel({_BAND: stack[_BAND].to_numpy()}).coords)
-        return relabelled(stack, array, plain or info.bands != cube.info.bands)
+        return relabelled(stack, array, info.bands[0] if same_bands and not plain else None)
 
     return replace(cube, wrap=wrap)
 
@@ -89,15 +103,19 @@ def _variable(dataset: Any, name: str) -> Any:
     return dataset[name]
 
 
-def _quality_band(dataset: Any, options: SceneOptions, unasked: bool) -> tuple[str | None, SceneOptions]:
+def _quality_band(dataset: Any, options: SceneOptions, unasked: bool) -> str | None:
     """Finds the quality band by its name, as the commands do. A series uses it even `unasked`."""
     found = {name: preset for name in dataset if (preset := role_of_layer(str(name))[1])}
     fitting = [name for name, preset in found.items() if options.qa in (None, preset)]
+    # The layouts of Fmask go by one name.
+    fitting = fitting or [
+        name for name, preset in found.items() if "fmask" in preset and "fmask" in str(options.qa)
+    ]
     if options.qa == NO_QA or not fitting or not (unasked or options.wants_quality) or options.invert_mask:
-        return None, options
+        return None
     if len(fitting) > 1:
         raise InputError(f"the Dataset has the quality bands {listing(fitting)}: choose one with qa")
-    return fitting[0], replace(options, qa=found[fitting[0]])
+    return fitting[0]
 
 
 def _may_be_mask(name: str) -> bool:
@@ -105,14 +123,17 @@ def _may_be_mask(name: str) -> bool:
     return role_of_layer(name)[0] is Role.MASK or may_be_mask(name) or "cloud" in name.lower()
 
 
-def _images(dataset: Any, chosen: Sequence[str], mask: Any) -> list[str]:
+def _images(dataset: Any, chosen: Sequence[str], masks: Sequence[Any]) -> list[str]:
     """Returns the chosen variables, or else the largest ones that are not masks."""
     sizes = {name: frozenset(_variable(dataset, name).dims) for name in chosen} or {
         name: frozenset(array.dims)
         for name, array in dataset.items()
-        if array.ndim >= 2 and array.dtype.kind in "iuf" and name != mask
+        if array.ndim >= 2 and array.dtype.kind in "iuf" and name not in masks
         if not _may_be_mask(str(name))
     }
+    if not chosen:  # Angles, aerosols and the like are no bands, unless they are all there is.
+        names = list(sizes)
+        sizes = {names[index]: sizes[names[index]] for index in image_layers(list(map(str, names)))} or sizes
     if not sizes:
         raise InputError("the Dataset has no variable that looks like an image: name them with bands")
     counts = Counter(sizes.values())

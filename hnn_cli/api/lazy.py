@@ -14,6 +14,7 @@ from dask.delayed import Delayed
 from dask.graph_manipulation import bind, clone
 
 from hnn_cli.api.arrays import Unwrapped
+from hnn_cli.api.masks import sample_of, settled
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.windows import Tiling, largest_tiling, sized_tiling
 from hnn_cli.engine import pipeline, reporting
@@ -38,7 +39,8 @@ class _Graph(pipeline.Runner):
     def __init__(self, given: Unwrapped, margin: int) -> None:
         super().__init__()
         self._whole, self._margin = given.info.whole, margin
-        self._arrays = [da.asarray(array) for array in (given.values, given.mask) if array is not None]
+        arrays = given.values, given.mask, given.footprint
+        self._arrays = [da.asarray(array) for array in arrays if array is not None]
 
     def call(self, work: Work, *arguments: Any) -> Any:
         """Returns a delayed call. Among its arguments, only lists are searched for delayed results."""
@@ -96,7 +98,8 @@ def restore_lazily(
     if len(tiling.tiles) > 1:  # Dask already keeps the cores busy.
         settings = settings.with_default_threads(1)
     graph = _Graph(given, scene.margin + SHIFT_MARGIN * settings.coregister)
-    plan = pipeline.make_plan(scene, settings, tiling, graph)
+    promised = None if given.mask is None else graph.call(settled, scene, given.clues, sample_of(given.mask))
+    plan = pipeline.make_plan(scene, settings, tiling, graph, promised)
     planned, job = plan.scene, plan.job
     results = dict(zip(tiling.tiles, graph.map("", _solve, planned, tiling.tiles, job), strict=True))
 
@@ -130,10 +133,10 @@ def _afresh(array: Any, waited: list[Any]) -> Any:
 
 def _on_part(work: Work, window: Window, part: Window, scene: Scene, arrays: list[Any], *rest: Any) -> Any:
     """Does the work of one window, on a scene that holds only the `part` that it needs."""
-    readers: list[Any] = [scene.source, scene.clouds]
-    for index, array in enumerate(arrays):
-        readers[index] = replace(readers[index], values=np.asarray(array), part=part)
-    return work(replace(scene, source=readers[0], clouds=readers[1]), window, *rest)
+    readers: dict[str, Any] = {"source": scene.source, "clouds": scene.clouds, "footprint": scene.footprint}
+    for name, array in zip([name for name, reader in readers.items() if reader], arrays, strict=True):
+        readers[name] = replace(readers[name], values=np.asarray(array), part=part)
+    return work(replace(scene, **readers), window, *rest)
 
 
 def _solve(scene: Scene, tile: Window, job: TileJob) -> TileResult:

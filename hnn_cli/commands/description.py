@@ -86,7 +86,7 @@ def _count(name: str, scene: Scene, settings: Settings) -> tuple[np.ndarray, lis
         to_fill = ~(patch.observed | patch.outside)
         counts[:3] += [_count_by_date(mask) for mask in (patch.missing, patch.observed, to_fill)]
     counts[3] = info.rows * info.cols * len(info.bands) - counts[1] - counts[2]
-    warnings = list(reduce(add, diagnoses).warnings(scene))
+    warnings = [fault.text for fault in reduce(add, diagnoses).faults(scene, settings)]
     if settings.screen and not calibration:
         warnings.append(TOO_FEW_DATES)
     return counts if calibration else counts[:4], warnings

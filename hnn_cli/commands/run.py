@@ -136,6 +136,8 @@ def _run(
         scorer = evaluation.scorer_of(scene, reference, written, settings) if settings.is_scored else None
         damaged = evaluation.simulated(scene, settings, clouds) if settings.simulates else scene
         result = pipeline.restore(damaged, settings, tiling, runner, store)
+        if target:  # The survey has settled how the indices are computed, which the preview needs too.
+            products = Products(opened, paths, settings, result.report.target, tags)
         left_empty = products.write(outputs, result)
         scores = evaluation.score_result(scorer, result) if scorer else None
     seconds, output = time.perf_counter() - started, str(products.output)

@@ -133,7 +133,10 @@ class Result:
 
 
 def target_of(info: CubeInfo, settings: Settings) -> Target | None:
-    """Returns the steps after the fill, or None if the output has the input's bands and dates."""
+    """Describes the output, unless it has the input's bands and dates.
+
+    `Report.target` can also compute it.
+    """
     return Target.of(info, settings) if settings.traits.resamples else None
 
 
@@ -162,14 +165,16 @@ def restore(
     return Result(report, windows_of(tiling, scene.info), partial(blended_piece, scene, job, tiling, store))
 
 
-def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner) -> Plan:
+def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, promised: Any = None) -> Plan:
     """Takes the passes over a scene that come before its tiles.
 
     No branch here may depend on what the runner returns, since in a Dask graph that is only a promise.
+    There, the `promised` scene is the same one once its masks are understood.
     """
     info, solver, call = scene.info, settings.solver, runner.call
     windows, screens = windows_of(tiling, info), _screens(scene, settings)
     may_lose_detail = scene.offsets is None and solver.scale and not np.can_cast(info.dtype, np.float32)
+    scene = scene if promised is None else promised
     if runner.is_distributed:
         parts = runner.map("Finding the footprint", Scene.read_no_data, scene, windows)
         scene = call(_with_outline, scene, parts)
@@ -275,12 +280,20 @@ def _plan_from_survey(
     info, parts = scene.info, list(surveyed)
     by_date = zip(*(part.suspects for part in parts), strict=True)
     scene = replace(scene, suspects=[BitMask.union(info.whole, masks) for masks in by_date])
-    survey, target = reduce(add, (part.survey for part in parts)), target_of(info, settings)
+    survey, diagnoses = (
+        reduce(add, (part.survey for part in parts)),
+        [p.diagnosis for p in parts if p.diagnosis],
+    )
+    diagnosis, target = reduce(add, diagnoses) if diagnoses else None, None
+    faults = list(diagnosis.faults(scene, settings)) if diagnosis else []
+    reporting.vet_input(survey, settings, scene, faults)
+    if diagnosis and settings.traits.resamples:
+        sample = _clear_sample(scene, diagnosis, survey.statistics)
+        target = Target.of(info, settings, sample, scene.clouds.rule if scene.clouds else None)
     screens = _screens(scene, settings)
     report = Report(scene.name, info, settings, target, tiling.size, survey, screens, scene.shifts)
-    diagnoses = [part.diagnosis for part in parts if part.diagnosis]
     # Nothing is said before this point, so that a refusal is the only line.
-    reporting.tell_plan(report, scene, tiling, reduce(add, diagnoses).warnings(scene) if diagnoses else ())
+    reporting.tell_plan(report, scene, tiling, faults)
 
     model = SceneModel(
         survey.statistics,
@@ -293,6 +306,16 @@ def _plan_from_survey(
         model = series.fit_temporal_model(model, lattice, scene, settings, survey, tiling)
     checksum = zlib.crc32(np.array([part.checksum for part in parts]).data)
     return Plan(scene, TileJob(settings, model, target), report, checksum, parts[0].values)
+
+
+def _clear_sample(scene: Scene, diagnosis: Diagnosis, statistics: Statistics) -> np.ndarray:
+    """Returns (pixels, bands, dates) clear values less the user's offsets, and NaN where there is none."""
+    sample = np.concatenate(diagnosis.samples) - (0 if scene.date_offsets is None else scene.date_offsets)
+    if np.isfinite(sample).any((0, 2))[statistics.count.any(1)].all():
+        return sample
+    # The sample can miss a few small fields in a large scene.
+    levels = np.where(statistics.count, [statistics.low, statistics.mean], np.nan)
+    return levels + (0 if scene.band_offsets is None else scene.band_offsets)
 
 
 def _floor(statistics: Statistics, offsets: np.ndarray | None) -> np.ndarray:

@@ -18,11 +18,13 @@ from hnn_cli.engine.tiles import TileOutcome
 from hnn_cli.engine.uncertainty import Check
 from hnn_cli.errors import ConvergenceWarning, InputError
 from hnn_cli.masking.dates import moved_dates
+from hnn_cli.masking.diagnose import Fault
 from hnn_cli.masking.scene import Scene
 from hnn_cli.messages import CommandHint, Message, Text, counted, listing, note, warn
 from hnn_cli.options.config import Settings
 from hnn_cli.options.settings import METHODS, TUNING, SolverSettings
 from hnn_cli.options.table import OPTIONS
+from hnn_cli.sensors.indices import Indices
 from hnn_cli.solvers.methods import check_settings
 from hnn_cli.solvers.problem import Findings, FoundStripes
 from hnn_cli.solvers.temporal.estimators import in_other_years
@@ -151,16 +153,23 @@ def vet_solver(settings: SolverSettings) -> None:
             )
 
 
-def tell_plan(report: Report, scene: Scene, tiling: Tiling, faults: Iterable[Text]) -> None:
-    """Tells how the input was understood, what will be done, and its `faults`. Refuses one with no data."""
-    survey, settings = report.survey, report.settings
+def vet_input(survey: Survey, settings: Settings, scene: Scene, faults: Iterable[Fault]) -> None:
+    """Refuses an input with no data, or with a fault that would spoil the result."""
     _require_data(survey, settings, scene)
+    for fault in faults:
+        if fault.refusal:
+            raise InputError(fault.refusal)
+
+
+def tell_plan(report: Report, scene: Scene, tiling: Tiling, faults: Iterable[Fault]) -> None:
+    """Tells how the input was understood, what will be done, and its `faults`."""
+    survey, settings = report.survey, report.settings
     _on_reading(scene, settings, tiling)
     if scene.shifts is not None:
         _on_shifts(scene.shifts, survey, scene.info)
     _on_survey(survey, settings)
     for fault in faults:
-        warn(fault)
+        warn(fault.text)
     if settings.traits.series:
         _on_screening(report, bool(scene.suspects))
     _on_dates(report)
@@ -190,8 +199,11 @@ def _require_data(survey: Survey, settings: Settings, scene: Scene) -> None:
     if scene.footprint:
         hint = Message(". {footprint} must be nonzero where the scene is.")
     elif scene.clouds and not scene.has_quality_band:
-        text = ". If the mask is nonzero where the data is, as a sea mask, {}add {invert_mask}."
-        hint = Message(text, CommandHint("give it to {footprint} or "), invert_mask=True)
+        text = (
+            ". If the mask is nonzero where the data is, as a sea mask, give it to {footprint} "
+            "or add {invert_mask}."
+        )
+        hint = Message(text, invert_mask=True)
     advice = Message("all are missing or hidden; check {}{nodata} and the masks{}", simulation, hint)
     raise InputError(
         Message("{} has no valid entry to restore from: {}", scene.name, (*scene.cautions, advice)[0])
@@ -257,6 +269,8 @@ def _on_dates(report: Report) -> None:
     survey, info = report.survey, report.info
     if report.target:
         _on_target(report.target, survey, info)
+        if report.target.indices:
+            _on_indices(report.target.indices, report.settings)
     elif dates := _dates(info, report.unseen_dates):
         text = "dates with no clear pixel are only interpolated in time: {}; {filled_mask} marks them"
         warn(Message(text, dates))
@@ -275,8 +289,6 @@ def _on_target(target: Target, survey: Survey, info: CubeInfo) -> None:
     new = target.info
     span = f"from {date_label(new.dates, 0)} to " * (len(new.dates) > 1) + date_label(new.dates, -1)
     note(f"Estimating {counted(len(new.dates), 'date')}: {span}")
-    for text in target.indices.notes if target.indices else ():
-        note(text)
     seen = np.flatnonzero(survey.trusted.any(0))
     first, last = (seen[pick(target.days[seen])] for pick in (np.argmin, np.argmax))
     extrapolated = (target.asked < target.days[first] - SAME_DAY) | (
@@ -288,6 +300,17 @@ def _on_target(target: Target, survey: Survey, info: CubeInfo) -> None:
             f"to {date_label(info.dates, last)}, so these dates beyond them are extrapolated: {dates}"
         )
     _on_long_gaps(target, survey.clear_shares, ~extrapolated)
+
+
+def _on_indices(indices: Indices, settings: Settings) -> None:
+    conversion = indices.conversion
+    note(indices.note)
+    if conversion.is_assumed and not settings.shows_notes:
+        warn(Message("{} {reflectance} states the scale.", conversion.note))
+    else:
+        note(conversion.note)
+    if conversion.doubt:
+        warn(conversion.doubt)
 
 
 def _on_long_gaps(target: Target, clear_shares: np.ndarray, inner: np.ndarray) -> None:

@@ -14,11 +14,14 @@ from hnn_cli.cube.dates import epoch_seconds
 from hnn_cli.engine import solving
 from hnn_cli.engine.solving import SceneModel
 from hnn_cli.errors import InputError
-from hnn_cli.messages import CommandHint, Message
+from hnn_cli.masking.dates import parse_offsets
+from hnn_cli.messages import Message
 from hnn_cli.options.config import Settings
 from hnn_cli.options.specs import MONTH
 from hnn_cli.options.values import Period, parse_period
 from hnn_cli.sensors.indices import Indices
+from hnn_cli.sensors.providers import QaRule
+from hnn_cli.sensors.reflectance import without_offset
 
 _MOST_DATES = 10_000
 SAME_DAY = 0.5
@@ -98,8 +101,14 @@ class Target:
     steps: tuple[PostStep, ...]
 
     @classmethod
-    def of(cls, info: CubeInfo, settings: Settings) -> "Target":
-        """Plans the steps for an input, and refuses settings that do not fit it."""
+    def of(
+        cls, info: CubeInfo, settings: Settings, sample: np.ndarray | None = None, rule: QaRule | None = None
+    ) -> "Target":
+        """Plans the steps for an input, and refuses settings that do not fit it.
+
+        Indices can be computed only once there is a (pixels, bands, dates) `sample` of the clear values.
+        `rule` is that of the quality band.
+        """
         options, acquired = settings.series, [date for date in info.dates if date]
         if bool(options.every) == bool(options.at):
             text = "say which dates to estimate: give either {every} or {at}"
@@ -120,8 +129,13 @@ class Target:
         days, asked = np.split((seconds - seconds[0]) / timedelta(1).total_seconds(), [len(acquired)])
 
         steps: list[PostStep] = [Resampling(asked)]
+        if settings.scene.offsets:
+            taken_off = parse_offsets(settings.scene.offsets, info.dates)
+            info = replace(info, bands=tuple(without_offset(band, taken_off) for band in info.bands))
         info = replace(info, dates=tuple(dates), axes=info.axes if "t" in info.axes else "t" + info.axes)
         if indices := Indices.of(info, options) if options.index else None:
+            if sample is not None:
+                indices = indices.settled(info, settings, sample, rule)
             steps.append(SpectralIndices(indices))
             info = _as_floats(info, indices.names)
         return cls(info, days, asked, indices, tuple(steps))
@@ -158,8 +172,9 @@ def _new_dates(acquired: Sequence[datetime], settings: Settings) -> list[datetim
     every, listed = settings.series.every, settings.series.at
     dates = _regular(first, last, every) if every else sorted(set(map(datetime.fromisoformat, listed)))
     if len(dates) > _MOST_DATES:
-        hint = CommandHint(", or shorten {period}")
-        raise InputError(Message("that is more than {:,} dates: raise {every}{}", _MOST_DATES, hint))
+        raise InputError(
+            Message("that is more than {:,} dates: raise {every}, or shorten {period}", _MOST_DATES)
+        )
     return dates
 
 

@@ -1,4 +1,4 @@
-"""Warns of faults in an input that would spoil a result without making the run fail. It changes no value."""
+"""Finds the faults in an input that would spoil a result without making the run fail. It changes no value."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,18 +12,38 @@ from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.dates import date_label
 from hnn_cli.masking.scene import Patch, Scene
 from hnn_cli.messages import CommandHint, Message, Text, listing
-from hnn_cli.sensors.bands import band_names
+from hnn_cli.options.config import Settings
+from hnn_cli.sensors.bands import band_names, scaling_of
+from hnn_cli.sensors.reflectance import SENTINEL_2, family_of, has_sentinel_2_offset, reflective_bands
 
 _SAMPLE_ENTRIES, _FEWEST_SAMPLE_PIXELS = 2**18, 1000
 _MARKERS = (-999, -9999, -10000, -32767, -32768, -99999, 32767, 65535)
 """Common nodata values that no measurement comes near. Anything past _HUGE is one too."""
+_TYPE_LIMITS = (-32768, 32767, 65535)
 _HUGE = 1e19
 _FEWEST_LEFT = 0.02
 """A mask that leaves less than this share of the values, where more is missing, probably marks the data."""
+_FEWEST_TO_RESTORE = 0.002
+"""No one samples a cube more sparsely on purpose."""
+_MOST_NEVER_SEEN = 0.9
+_COMMON = 0.003
+"""More of a date than hot pixels and glints take."""
 _OFFSET, _REFLECTANCE_OFFSET = 1000.0, 0.1
 """Sentinel-2 has added 1000 since processing baseline 04.00, which is 0.1 in reflectance."""
+_OFFSET_SINCE = datetime(2022, 1, 25)
 _FEWEST_PIXELS = 20
 _MOST_CUTS = 30
+_LEAST_RAISED, _LEAST_JUMP = 0.8, 0.6
+"""In units of the offset: the dark level of a date that carries it, and its rise from the date before."""
+
+
+class Fault(NamedTuple):
+    """Something that looks wrong in an input."""
+
+    text: Text
+    """The warning."""
+    refusal: Text | None = None
+    """Why the run cannot go on, if its result would surely be wrong."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +52,9 @@ class Diagnosis:
 
     samples: tuple[np.ndarray, ...]
     """Every n-th pixel of the scene, so that windows do not matter, as (pixels, bands, dates) arrays."""
-    entries: np.ndarray
-    """How many entries of the samples are observed, how many hold a value, and how many there are."""
+    counts: np.ndarray
+    """In the samples: the entries that are observed, that hold a value inside the footprint, and that are
+    missing. Then the pixels that hold such a value, and those whose values are all, or partly, hidden."""
     seen: np.ndarray
     """Flags each (band, date) that has an observed entry."""
     nonzero: np.ndarray
@@ -49,7 +70,6 @@ class Diagnosis:
         pixels = max(_FEWEST_SAMPLE_PIXELS, _SAMPLE_ENTRIES // (bands * dates))
         part = patch.crop(window.lattice(max(1, math.isqrt(rows * cols // pixels))))
         sample = np.where(part.observed, part.values, np.float64("nan")).reshape(-1, bands, dates)
-        entries = np.array([np.count_nonzero(part.observed), np.count_nonzero(~part.missing), sample.size])
         # The sample settles nearly every band and date. Only the rest is looked at in full.
         seen = np.asarray(part.observed.any(axis=(0, 1)))
         nonzero = np.asarray((part.observed & (part.values != 0)).any(axis=(0, 1, 3)))
@@ -60,42 +80,61 @@ class Diagnosis:
         outside_pixels = 0
         if not (scene.footprint or scene.has_quality_band):
             outside_pixels = int(np.count_nonzero((patch.outside & ~patch.excluded).all(axis=(2, 3))))
-        return cls((sample,), entries, seen, nonzero, frozenset(_markers(patch, scene.info)), outside_pixels)
+        return cls(
+            (sample,), _counts(part), seen, nonzero, frozenset(_markers(patch, scene.info)), outside_pixels
+        )
 
     def __add__(self, other: "Diagnosis") -> "Diagnosis":
         return Diagnosis(
             self.samples + other.samples,
-            self.entries + other.entries,
+            self.counts + other.counts,
             self.seen | other.seen,
             self.nonzero | other.nonzero,
             self.markers | other.markers,
             self.outside_pixels + other.outside_pixels,
         )
 
-    def warnings(self, scene: Scene) -> Iterator[Text]:
-        """Yields the scene's own cautions, and then a warning for each fault that the evidence shows."""
-        yield from scene.cautions
-        observed, with_value, entries = self.entries
-        is_plain_mask = scene.clouds and not scene.has_quality_band
-        if is_plain_mask and observed < min(_FEWEST_LEFT * with_value, entries - with_value):
-            yield Message(
-                "The mask hides nearly all the data, and leaves what is missing anyway. If it marks {}"
-                "good data, {} {invert_mask}.",
-                CommandHint("where the scene is, as a sea mask does, give it to {footprint}; if it marks "),
-                "leave out" if scene.options.invert_mask else "add",
-                invert_mask=True,
-            )
+    def faults(self, scene: Scene, settings: Settings) -> Iterator[Fault]:
+        """Yields the scene's own cautions, and then each fault that the evidence shows."""
+        yield from map(Fault, scene.cautions)
+        if scene.clouds and not scene.has_quality_band:
+            yield from self._hiding_mask(scene, settings)
         sample = np.concatenate(self.samples)
         markers = [marker for marker in sorted(self.markers) if _stands_apart(sample, marker)]
         if self.nonzero.any() and _has_black_pixels(sample[:, self.nonzero]):
             markers.append(0)
         for marker in markers:
-            yield Message(
-                "The value {:.9g} looks like nodata but is not tagged so, and counts as observed. "
-                "If it means no data, add {nodata}.",
-                marker,
-                nodata=marker,
+            found = f"The value {marker:.9g} looks like nodata but is not tagged so"
+            text = Message(
+                "{}, and counts as observed. If it means no data, add {nodata}.", found, nodata=marker
             )
+            flags = markers if len(markers) > 1 else marker
+            refusal = Message("{}, and would spoil the values around it. Add {nodata}.", found, nodata=flags)
+            yield Fault(text, refusal if _spoils(marker, sample[:, self.nonzero], scene, settings) else None)
+        yield from map(Fault, self._empty_parts(scene))
+        # Nodata that is taken for a value would pass for a change of level.
+        if not markers and len(scene.info.dates) > 1:
+            yield from _level_faults(scene, settings, sample, self.nonzero)
+        yield from map(Fault, _cloudy_ends(scene, np.flatnonzero(self.seen.any(axis=0))))
+
+    def _hiding_mask(self, scene: Scene, settings: Settings) -> Iterator[Fault]:
+        """Yields a fault if a plain mask seems to mark the data, and not its clouds."""
+        observed, with_value, missing, pixels, never_seen, partly_seen = self.counts
+        leaves_gaps = observed < min(_FEWEST_LEFT * with_value, missing)
+        is_series = settings.traits.series and len(scene.info.dates) > 1
+        is_a_map = is_series and not partly_seen and never_seen > _MOST_NEVER_SEEN * pixels
+        if leaves_gaps or is_a_map:
+            text = Message(
+                "The mask hides nearly all the data{}. If it marks where the scene is, as a land or sea mask "
+                "does, give it to {footprint}; if it marks good data, {} {invert_mask}.",
+                ", the same on every date" if is_a_map else ", and leaves what is missing anyway",
+                "leave out" if scene.options.invert_mask else "add",
+                invert_mask=True,
+            )
+            is_sure = is_a_map or observed < _FEWEST_TO_RESTORE * with_value
+            yield Fault(text, text if is_sure and not settings.simulates else None)
+
+    def _empty_parts(self, scene: Scene) -> Iterator[Text]:
         names = band_names(scene.info)
         if zero := [names[band] for band in np.flatnonzero(self.seen.any(axis=1) & ~self.nonzero)]:
             which = f"Band {zero[0]} is" if len(zero) == 1 else f"Bands {listing(zero)} are"
@@ -109,10 +148,14 @@ class Diagnosis:
                 self.outside_pixels,
                 fill_outside=True,
             )
-        # Nodata that is taken for a value would pass for a change of level.
-        if not markers and len(scene.info.dates) > 1:
-            yield from _level_warnings(scene, sample[:, self.nonzero])
-        yield from _cloudy_ends(scene, np.flatnonzero(self.seen.any(axis=0)))
+
+
+def _counts(patch: Patch) -> np.ndarray:
+    """Returns the `Diagnosis.counts` of a patch."""
+    with_value = ~(patch.missing | patch.outside)
+    seen, hidden = (flags.any(axis=(2, 3)) for flags in (patch.observed, with_value & ~patch.observed))
+    kinds = patch.observed, with_value, patch.missing, seen | hidden, hidden & ~seen, hidden & seen
+    return np.array([np.count_nonzero(flags) for flags in kinds])
 
 
 def _markers(patch: Patch, info: CubeInfo) -> Iterator[float]:
@@ -123,29 +166,53 @@ def _markers(patch: Patch, info: CubeInfo) -> Iterator[float]:
             yield float(str(extreme))  # Through text, for the fewest digits that will do.
 
 
-def _level_warnings(scene: Scene, sample: np.ndarray) -> Iterator[Text]:
-    """Warns of an offset on some dates, or else of overcast dates, unless screening deals with those."""
-    dates = scene.info.dates
-    levels = Levels(sample - (0 if scene.date_offsets is None else scene.date_offsets))
-    can_tell_overcast = len(scene.info.bands) > 1 or scene.clouds
-    if step := levels.step():
+def _spoils(marker: float, sample: np.ndarray, scene: Scene, settings: Settings) -> bool:
+    """Says whether a value is surely nodata, and the result wrong if it counts as observed."""
+    if settings.scene.nodata or settings.simulates:
+        return False
+    if marker == 0:  # Only new dates mix it with values, and only where other dates have any.
+        black, lit = np.fmax.reduce(np.abs(sample), axis=1) == 0, (np.abs(sample) > 0).any(axis=(1, 2))
+        is_reflectance = sample.shape[1] > 1 and reflective_bands(scene.info).all()
+        return bool(settings.traits.resamples and is_reflectance and black[lit].mean(axis=0).max() > _COMMON)
+    is_common = np.isclose(sample, marker, rtol=1e-6).mean(axis=(0, 1)).max() > _COMMON
+    # A sensor saturates at the limit of its type, and denoising removes single wild values.
+    if settings.traits.denoises:
+        return is_common and marker not in _TYPE_LIMITS
+    return is_common or marker not in _TYPE_LIMITS
+
+
+def _level_faults(scene: Scene, settings: Settings, sample: np.ndarray, bands: np.ndarray) -> Iterator[Fault]:
+    """Yields an offset on some dates, or else overcast dates, unless screening deals with those."""
+    info, dates = scene.info, scene.info.dates
+    sample = sample - (0 if scene.date_offsets is None else scene.date_offsets)
+    may_carry = family_of(info, scene.clouds.rule if scene.clouds else None) in (None, SENTINEL_2)
+    can_tell_overcast = (len(info.bands) > 1 or scene.clouds) and not scene.suspects
+    if may_carry and (step := Levels(sample[:, bands & reflective_bands(info)]).step(dates)):
         runs = np.split(step.dates, np.flatnonzero(np.diff(step.dates) > 1) + 1)
         spans = ["..".join(_flag_name(dates, end) for end in sorted({run[0], run[-1]})) for run in runs]
-        yield Message(
+        text = Message(
             "There is a step in level: values are about {:g} higher on {}, as when Sentinel-2 adds its "
             "offset. If so, add {offsets}",
             step.size,
             _listed(dates, step.dates),
             offsets=[f"{span}={step.size:g}" for span in spans],
         )
-    elif can_tell_overcast and not scene.suspects and len(bright := levels.overcast()):
-        yield Message(
+        # The user's offsets replace a stated one, so that has to be named again.
+        on_all = step.size * any(has_sentinel_2_offset(scaling_of(band)) for band in info.bands)
+        refusal = Message("{}; if the land itself changed, add {offsets}", text, offsets=f"1..={on_all:g}")
+        is_unstated = not (settings.series.reflectance or any(map(scaling_of, info.bands)))
+        spoils_index = settings.series.index and is_unstated and len(step.dates) > 1
+        is_fatal = (step.is_sure or spoils_index) and settings.traits.resamples and not scene.options.offsets
+        yield Fault(text, refusal if is_fatal else None)
+    elif can_tell_overcast and len(bright := Levels(sample[:, bands]).overcast()):
+        text = Message(
             "Marked clear, but far brighter than the other dates: {}. If that is overcast and not snow, "
             "fill it with {hide_dates}{}.",
             _listed(dates, bright),
             CommandHint(", or leave it out with {exclude}") if scene.can_exclude else "",
             hide_dates=",".join(_flag_name(dates, index) for index in bright),
         )
+        yield Fault(text)
 
 
 def _cloudy_ends(scene: Scene, seen: np.ndarray) -> Iterator[Text]:
@@ -191,7 +258,7 @@ def _has_black_pixels(sample: np.ndarray) -> bool:
     # np.median would import numpy.ma, which costs a small run 2 % of its time.
     typical = np.sort(brightest[lit])[np.count_nonzero(lit) // 2]
     nearly = lit & ((2 * zeros > counts) | (brightest < 0.05 * typical))
-    return bool(black.mean(axis=0).max() > 0.003 and np.count_nonzero(black) > 3 * np.count_nonzero(nearly))
+    return bool(black.mean(axis=0).max() > _COMMON and np.count_nonzero(black) > 3 * np.count_nonzero(nearly))
 
 
 class LevelStep(NamedTuple):
@@ -199,6 +266,8 @@ class LevelStep(NamedTuple):
 
     dates: np.ndarray
     size: float
+    is_sure: bool
+    """Whether it is too even, over bands and land covers, for a change of the land."""
 
 
 class Levels:
@@ -217,8 +286,8 @@ class Levels:
             for share in (0.02, 0.5, 0.9)
         )
 
-    def step(self) -> LevelStep | None:
-        """Returns the dates that seem to carry Sentinel-2's offset, or None."""
+    def step(self, times: Sequence[datetime | None] = ()) -> LevelStep | None:
+        """Returns the dates that seem to carry Sentinel-2's offset, or None. Their `times` help, if known."""
         if len(self._dates) < 2:
             return None
         typical = np.median(self._middle)
@@ -227,12 +296,18 @@ class Levels:
         size = _OFFSET if typical > 100 else _REFLECTANCE_OFFSET
         # The darkest land cover in the darkest band hardly follows the seasons.
         floor = self._dark.min(axis=0)
-        dates = self._lasting_step(floor, size)
+        can_carry = floor > _LEAST_RAISED * size
+        dates = self._step_of_baseline(floor, size, times)
         if dates is None:
-            raised = floor - np.percentile(floor, 10, method="lower") > 0.7 * size
+            dates = self._lasting_step(floor, size)
+        if dates is None:
+            raised = can_carry & (floor - np.percentile(floor, 10, method="lower") > 0.7 * size)
             shifted = [i for i in np.flatnonzero(raised).tolist() if self._is_shifted(i, raised, size)]
-            dates = self._dates[shifted]
-        return LevelStep(dates, size) if len(dates) else None
+            is_sudden = _jumps(floor, np.isin(np.arange(len(floor)), shifted)) > _LEAST_JUMP * size
+            dates = self._dates[shifted if 2 * is_sudden.sum() >= len(is_sudden) else []]
+        if not len(dates):
+            return None
+        return LevelStep(dates, size, self._is_even(np.isin(self._dates, dates), size))
 
     def overcast(self) -> np.ndarray:
         """Returns the dates that are nearly all marked clear, yet far brighter than the others."""
@@ -248,17 +323,33 @@ class Levels:
             & (excess.mean(axis=0) > 0.6 * np.abs(usual).mean())
         ]
 
+    def _step_of_baseline(
+        self, floor: np.ndarray, size: float, times: Sequence[datetime | None]
+    ) -> np.ndarray | None:
+        """Returns the dates since the offset came in, if only earlier ones are too dark to carry it.
+
+        That was in a northern winter, when snow may hide the jump.
+        """
+        later = np.flatnonzero([time is not None and time >= _OFFSET_SINCE for time in times])
+        upper = np.isin(self._dates, later)
+        if upper.all() or upper.sum() < 2:
+            return None
+        before, since = (floor[side].min() / size for side in (~upper, upper))
+        is_sudden = np.abs(_jumps(floor, upper)).max() > _LEAST_JUMP * size
+        return later if is_sudden and before < _LEAST_RAISED < since and 0.8 < since - before < 1.5 else None
+
     def _lasting_step(self, floor: np.ndarray, size: float) -> np.ndarray | None:
         """Returns all dates after, or before, a moment at which the level changes for good."""
         upper, jumps = self._likeliest_step(floor, size)
         higher, lower = (np.median(self._middle[:, side], axis=1) for side in (upper, ~upper))
         base = np.median(floor[~upper])
-        lasts = upper.sum() > 1 and np.mean(floor[upper] > base + size / 2) > 0.9
+        lasts = upper.sum() > 1 and np.mean(floor[upper] > max(base + size / 2, _LEAST_RAISED * size)) > 0.9
+        is_sudden = _jumps(floor, upper).sum() > _LEAST_JUMP * size
         is_sharp = _is_near(jumps, size, 0.3)
         is_even = _is_near(np.median(floor[upper]) - base, size, 0.35) and _is_near(
             np.median(higher - lower), size, 0.5
         )
-        if not (lasts and (is_sharp or is_even)):
+        if not (lasts and is_sudden and (is_sharp or is_even)):
             return None
         inner = self._dates[upper]
         return np.arange(inner[0], self._all_dates) if upper[-1] else np.arange(inner[-1] + 1)
@@ -276,6 +367,15 @@ class Levels:
                 found.append((unevenness + roughening[cut], upper, sign * jumps[:, cut]))
         return min(found, key=lambda step: step[0])[1:]
 
+    def _is_even(self, raised: np.ndarray, size: float) -> bool:
+        """Says whether the raised dates lie higher by the offset in every band, on dark and bright land."""
+        levels = np.array([self._dark, self._middle, self._bright])
+        jumps = np.median(_jumps(levels, raised), axis=2)
+        lows = np.percentile(levels[..., raised], 25, axis=2) - np.percentile(
+            levels[..., ~raised], 25, axis=2
+        )
+        return jumps.shape[1] > 1 and any(np.mean(np.abs(r / size - 1) < 0.25) >= 0.8 for r in (jumps, lows))
+
     def _is_shifted(self, index: int, raised: np.ndarray, size: float) -> bool:
         """Says whether a date is a neighbour plus the offset, on dark and bright pixels alike."""
         others = np.flatnonzero(~raised)
@@ -286,6 +386,12 @@ class Levels:
             if np.mean(np.abs(rises / size - 1) < 0.2) >= 0.7:
                 return True
         return False
+
+
+def _jumps(levels: np.ndarray, raised: np.ndarray) -> np.ndarray:
+    """Returns how far the `raised` dates lie above their other neighbours. A season makes no such jumps."""
+    edges = np.diff(raised.astype(int))
+    return np.asarray((np.diff(levels) * edges)[..., edges != 0])
 
 
 def _is_near(values: np.ndarray, size: float, share: float) -> bool:

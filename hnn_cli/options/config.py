@@ -68,6 +68,8 @@ class Settings:
     scheduler: str | None = None
     resume: bool = False
     overwrite: bool = False
+    shows_notes: bool = True
+    """Python drops notes, so there a result that rests on an assumption gets a warning."""
     path: Path | None = None
     """The YAML file that the settings came from, if any."""
 

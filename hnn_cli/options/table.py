@@ -120,11 +120,13 @@ OPTIONS = (
                "Add this noise case of the paper.")),
 
     *grouped("Period and area",
-        Option("period", _READ, text, "A..B", "Take only the dates from A to B, such as 2024-03..2024-10."),
+        Option("period", _READ, text, "A..B", "Take only the dates from A to B, such as 2024-03..2024-10.",
+               in_python=True),
         Option("aoi", _READ, text, "FILE",
                "Crop to the polygons in this GeoJSON, KML, Shapefile or GeoPackage file, and leave the "
                "pixels outside them empty."),
-        Option("bbox", _READ, _joined, "W,S,E,N", "Crop to this box of longitude and latitude.")),
+        Option("bbox", _READ, _joined, "W,S,E,N", "Crop to this box of longitude and latitude.",
+               in_python=True)),
 
     *grouped("Clouds and masks",
         Option("qa", _MASKED, one_of(*QA_CHOICES), "PRESET",

@@ -1,7 +1,7 @@
-"""Spectral indices of a cube: which bands they take, and how those become reflectance."""
+"""Spectral indices of a cube: their formulas, and which bands they take."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from hnn_cli.cube import CubeInfo
 from hnn_cli.errors import InputError
 from hnn_cli.messages import Message, listing
+from hnn_cli.options.config import Settings
 from hnn_cli.options.specs import SeriesOptions
-from hnn_cli.sensors.bands import band_names, channels, find_band, reflectance_scaling, wavelengths_nm
-from hnn_cli.sensors.providers import COMMON_NAMES
+from hnn_cli.sensors.bands import band_names, channels, find_band, scaling_of, wavelengths_nm
+from hnn_cli.sensors.providers import COMMON_NAMES, QaRule
+from hnn_cli.sensors.reflectance import Conversion, conversion, describe, doubt_of, written
 
 
 class Index(NamedTuple):
@@ -59,12 +61,13 @@ class Indices:
     names: tuple[str, ...]
     bands: dict[str, int]
     """The band of the cube for each that the formulas name."""
-    scalings: dict[str, tuple[float, float]]
-    notes: tuple[str, ...]
+    note: str
+    conversion: Conversion
+    """It is empty until `settled` has seen the values."""
 
     @classmethod
     def of(cls, info: CubeInfo, options: SeriesOptions) -> "Indices":
-        """Finds the bands that the indices need and their scaling to reflectance, or refuses."""
+        """Finds the bands that the indices need, or refuses."""
         names = tuple(dict.fromkeys(options.index))
         given = dict(choice.split("=", 1) for choice in options.index_bands)
         roles = dict.fromkeys(role for name in names for role in INDICES[name].bands)
@@ -85,9 +88,32 @@ class Indices:
             raise InputError(
                 Message("{index_bands} gives one band two meanings: name a different one for each")
             )
-        scalings, how = _scalings(info, known, options)
+        if not options.reflectance:
+            _require_sun(info, known.values(), _needy(names))
         used = ", ".join(f"{role} is band {band_names(info)[band]}" for role, band in known.items())
-        return cls(names, known, scalings, (f"For {', '.join(names)}: {used}.", how))
+        return cls(names, known, f"For {', '.join(names)}: {used}.", Conversion({}, ""))
+
+    def settled(
+        self, info: CubeInfo, settings: Settings, sample: np.ndarray, rule: QaRule | None
+    ) -> "Indices":
+        """Adds the conversion to reflectance, or refuses if none is sure.
+
+        `sample` holds clear (pixels, bands, dates) values, and `rule` is that of the quality band.
+        """
+        bands, options = list(self.bands.values()), settings.series
+        if not options.reflectance:
+            return replace(self, conversion=conversion(info, bands, sample, rule, _needy(self.names)))
+        given = dict.fromkeys(bands, (options.reflectance[0], options.reflectance[1]))
+        if not (doubt := doubt_of(sample, given)):
+            return replace(self, conversion=Conversion(given, describe(given)))
+        text = Message(
+            "Much of the reflectance is negative, since {}. If it is taken off already, give {reflectance}.",
+            doubt,
+            reflectance=written((options.reflectance[0], 0.0)),
+        )
+        if settings.scene.offsets:  # It would be taken off twice.
+            raise InputError(text)
+        return replace(self, conversion=Conversion(given, describe(given), doubt=text))
 
     def values(self, stored: np.ndarray) -> np.ndarray:
         """Turns (rows, cols, bands, dates) stored values into (rows, cols, indices, dates) float32.
@@ -96,7 +122,7 @@ class Indices:
         """
         reflectance = {}
         for role, band in self.bands.items():
-            scale, offset = self.scalings[role]
+            scale, offset = self.conversion.scalings[band]
             # Dark water comes out a little below 0, where a ratio would have no bounds.
             reflectance[role] = np.maximum(stored[:, :, band] * scale + offset, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -151,26 +177,24 @@ def _found(info: CubeInfo, role: str) -> int | None:
     return min(fitting, key=lambda band: abs(centres[band] - COMMON_NAMES[role]), default=None)
 
 
-def _scalings(
-    info: CubeInfo, bands: dict[str, int], options: SeriesOptions
-) -> tuple[dict[str, tuple[float, float]], str]:
-    """Returns each band's scale and offset, and a note on them."""
-    stated = reflectance_scaling(info)
-    if options.reflectance:
-        stated = [(options.reflectance[0], options.reflectance[1])] * len(stated)
-    known = {role: scaling for role, band in bands.items() if (scaling := stated[band])}
-    if len(known) == len(bands):
-        forms = dict.fromkeys(f"stored × {scale:g} + {offset:g}" for scale, offset in known.values())
-        return known, f"Reflectance is {' or '.join(forms)}."
-    flag = Message("give {reflectance}, such as 0.0001,-0.1", reflectance="SCALE,OFFSET")
-    fix = Message("{}, or 1 if they are reflectance already", flag)
-    if known:
-        raise InputError(
-            Message("Only some of the bands for {index} state a scale ({}): {}", ", ".join(known), fix)
+def _require_sun(info: CubeInfo, bands: Iterable[int], needy: str | None) -> None:
+    """Refuses Landsat's Level-1, unless it has its scaling and the sun's elevation cancels."""
+    level_1 = [info.bands[band] for band in bands if info.bands[band].lacks_sun]
+    if not all(map(scaling_of, level_1)):
+        text = (
+            "Landsat's Level-1 values need each band's gain and bias for {index}. Keep the MTL files "
+            "beside the scenes, or give {reflectance} if one scaling fits all bands."
         )
-    if needy := [name for name in options.index if not INDICES[name].is_ratio]:
-        raise InputError(
-            Message("{} needs reflectance, and nothing states the scale of the values: {}", needy[0], fix)
+        raise InputError(Message(text, reflectance="SCALE,OFFSET"))
+    if level_1 and needy:
+        text = (
+            "{} needs reflectance, and the scaling of Landsat's Level-1 leaves out the sun. Use Level-2, or "
+            "divide its scale and offset by the sine of the sun's elevation: at 53°, give {reflectance}."
         )
-    how = f"Nothing states a scale, so the stored values are used. If they carry an offset, {flag}."
-    return dict.fromkeys(bands, (1.0, 0.0)), how
+        scale, offset = scaling_of(level_1[0]) or (1, 0)
+        raise InputError(Message(text, needy, reflectance=written((scale / 0.8, offset / 0.8))))
+
+
+def _needy(names: Iterable[str]) -> str | None:
+    """Returns the first index that needs true reflectance."""
+    return next((name for name in names if not INDICES[name].is_ratio), None)

@@ -37,7 +37,12 @@ def test_the_quality_band_masks_the_others_and_returns_unchanged(stack, truth, c
 
 def test_an_index_takes_its_bands_from_a_mapping(stack, truth):
     ndvi = hnn_cli.timeseries(
-        stack, at="2023-04-06", index="ndvi", index_bands={"red": 2, "nir": "B04"}, screen=False
+        stack,
+        at="2023-04-06",
+        index="ndvi",
+        index_bands={"red": 2, "nir": "B04"},
+        reflectance=1,
+        screen=False,
     )
     red, nir = truth[1, ::-1]
     assert ndvi.dims == stack.dims

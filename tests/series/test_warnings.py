@@ -87,12 +87,14 @@ def test_a_mask_tagged_nodata_0_is_read_raw(series, decloud):
 
 
 @pytest.mark.parametrize("marker", [0, -9999, 65535, -3.4028235e38])
-def test_nodata_that_is_not_tagged(altered, marker):
+def test_nodata_that_is_not_tagged(altered, refusal, marker):
     def blank(step, values):
         if step == 0:
             values[:, 30:40, 2:10] = marker
 
-    (warning,) = altered(blank)
+    # Whoever names a nodata value has thought about it, and is only warned of another.
+    (warning,) = altered(blank, "--nodata -1" * bool(marker))
+    assert not marker or f"--nodata {marker}" in refusal("in -o other")
     assert f"--nodata {marker}" in warning
     assert altered(unchanged, f"--nodata {marker}") == []
 
