@@ -1,8 +1,11 @@
 """Takes an xarray Dataset as one cube: its variables are the bands, and a quality band is its mask."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import xarray as xr
@@ -33,6 +36,8 @@ def unwrap_dataset(dataset: Any, given: Arguments, settings: Settings) -> Unwrap
     """Stacks the images of a Dataset as bands. The mask and the footprint may be names of variables."""
     options = settings.scene
     mask = _quality_band(dataset, options, settings.traits.series) if given.mask is None else given.mask
+    if mask is None and settings.traits.series and options.qa is None and not options.invert_mask:
+        mask = _cloud_mask(dataset)
     by_name = options.wants_quality or (isinstance(mask, str) and not options.invert_mask)
     mask, footprint = (
         _variable(dataset, each) if isinstance(each, str) else each for each in (mask, given.footprint)
@@ -116,6 +121,14 @@ def _quality_band(dataset: Any, options: SceneOptions, unasked: bool) -> str | N
     if len(fitting) > 1:
         raise InputError(f"the Dataset has the quality bands {listing(fitting)}: choose one with qa")
     return fitting[0]
+
+
+def _cloud_mask(dataset: Any) -> Any:
+    """Returns what the variables hide whose names leave no doubt that they mark cloud or shadow, or None."""
+    masks = [
+        each for name, each in dataset.items() if re.fullmatch(r"(?i)(cloud|shadow)[-_ ]?mask", str(name))
+    ]
+    return reduce(or_, (mask != 0 for mask in masks)) if len(masks) > 1 else next(iter(masks), None)
 
 
 def _may_be_mask(name: str) -> bool:

@@ -21,11 +21,13 @@ from hnn_cli.messages import Message, Text
 from hnn_cli.options.values import Box
 
 DEGREES = "EPSG:4326"
-"""rasterio puts the longitude first, whatever the registry says."""
+"""Longitude and latitude. rasterio puts them in this order, whatever the registry says."""
 _STEP_DEGREES, _STEP_METRES = 0.01, 1000.0
-"""An edge that is straight in one CRS bends in another. Cut into pieces of 1 km, it errs by centimetres."""
+"""The longest piece of an edge that is reprojected as a straight line. It then errs by centimetres."""
 _MOST_STEPS, _MOST_MENDED = 200_000, 2000
+"""The most points that densifying adds to all polygons, and the most in a polygon that is made valid."""
 _WIDEST_CROSSING = 90
+"""In degrees. A ring that would be narrower across the antimeridian is taken to cross it."""
 _STRIP_PIXELS = 2**24
 MALFORMED = (AttributeError, LookupError, RuntimeError, SyntaxError, TypeError, ValueError, ShapelyError)
 """What the libraries raise for a geometry that is none."""
@@ -36,7 +38,7 @@ class Region:
     """The part of the Earth to restore."""
 
     polygons: np.ndarray
-    """Of shapely, in longitude and latitude. Across the antimeridian, longitudes go on past 180."""
+    """Shapely polygons in longitude and latitude. Across the antimeridian, longitudes go on past 180."""
     is_box: bool
     """A box only crops. What lies beyond other polygons is outside."""
 

@@ -71,6 +71,15 @@ def test_a_quality_band_is_no_plain_mask(dataset, form):
     np.testing.assert_allclose(by_name, hnn_cli.decloud(form(dataset.nir), dataset.SCL == 9, **PLAIN), atol=1)
 
 
+def test_a_variable_named_for_clouds_is_used_unasked(dataset):
+    given = dataset.drop_vars("SCL").assign(cloud_mask=(dataset.SCL == 9).astype("u1"))
+    assert (
+        hnn_cli.decloud(given, **PLAIN).nir.max()
+        < 4000
+        < hnn_cli.decloud(given, qa="none", **PLAIN).nir.max()
+    )
+
+
 def test_side_layers_are_no_bands(dataset):
     found = hnn_cli.timeseries(dataset.assign(aot=dataset.red // 9), every=10, **PLAIN)
     assert set(found) == {"red", "nir", "crs"}

@@ -140,8 +140,8 @@ def test_a_footprint_is_filled_and_the_rest_is_not(archive, decloud, sea, line):
     assert np.isnan(result[1:, ~sea]).all()
 
 
-def test_a_sea_mask_taken_for_clouds_gets_the_advice(decloud, sea):
-    assert "--footprint" in decloud("sst.nc --mask-var mask -o out.nc").summary["warnings"][0]
+def test_a_sea_mask_taken_for_clouds_gets_the_advice(decloud, refusal, sea):
+    assert "--footprint" in refusal("sst.nc --mask-var mask -o out.nc")
     assert "--footprint mask" in decloud("sst.nc -o plain.nc").messages
 
 
