@@ -168,7 +168,8 @@ def _markers(patch: Patch, info: CubeInfo) -> Iterator[float]:
 
 def _spoils(marker: float, sample: np.ndarray, scene: Scene, settings: Settings) -> bool:
     """Says whether a value is surely nodata, and the result wrong if it counts as observed."""
-    if settings.scene.nodata or settings.simulates:
+    # A file that makes the value nodata in other bands has said what it is in this one.
+    if settings.scene.nodata or settings.simulates or marker in scene.info.reserved:
         return False
     if marker == 0:  # Only new dates mix it with values, and only where other dates have any.
         black, lit = np.fmax.reduce(np.abs(sample), axis=1) == 0, (np.abs(sample) > 0).any(axis=(1, 2))
