@@ -120,11 +120,13 @@ OPTIONS = (
                "Add this noise case of the paper.")),
 
     *grouped("Period and area",
-        Option("period", _READ, text, "A..B", "Take only the dates from A to B, such as 2024-03..2024-10."),
+        Option("period", _READ, text, "A..B", "Take only the dates from A to B, such as 2024-03..2024-10.",
+               in_python=True),
         Option("aoi", _READ, text, "FILE",
                "Crop to the polygons in this GeoJSON, KML, Shapefile or GeoPackage file, and leave the "
                "pixels outside them empty."),
-        Option("bbox", _READ, _joined, "W,S,E,N", "Crop to this box of longitude and latitude.")),
+        Option("bbox", _READ, _joined, "W,S,E,N", "Crop to this box of longitude and latitude.",
+               in_python=True)),
 
     *grouped("Clouds and masks",
         Option("qa", _MASKED, one_of(*QA_CHOICES), "PRESET",
@@ -200,8 +202,8 @@ OPTIONS = (
         Option("invert_mask", _MASKED, switch, "", "The mask is nonzero where data is good.", in_python=True),
         Option("qa_bits", _MASKED, comma_separated(integer(0)), "N,N",
                "Hide pixels with any of these bits set; 0 is the lowest.", adds_up=True, in_python=True),
-        Option("qa_classes", _MASKED, comma_separated(integer(0)), "N,N", "Hide pixels of these classes.",
-               adds_up=True, in_python=True),
+        Option("qa_classes", _MASKED, specs.classes, "N,A..B",
+               "Hide pixels of these classes, or of a range such as 40..100.", adds_up=True, in_python=True),
         Option("footprint", _MASKED, text, "FILE|VAR",
                "A mask that is nonzero where the scene is, such as a sea mask. The rest stays empty."),
         Option("fill_outside", _MASKED, switch, "", "Also fill outside the footprint.", in_python=True)),
