@@ -25,7 +25,7 @@ from hnn_cli.inputs.pairing import Pairing
 from hnn_cli.inputs.stack import Frame, Part
 from hnn_cli.locations.urls import is_url, locate
 from hnn_cli.messages import listing, note, warn
-from hnn_cli.options.specs import NO_QA, SceneOptions
+from hnn_cli.options.specs import NO_QA, SceneOptions, as_ranges
 from hnn_cli.sensors import quality
 from hnn_cli.sensors.bands import band_names, find_band
 from hnn_cli.sensors.names import Role, may_be_mask, role_of_layer
@@ -435,7 +435,7 @@ def _describe(masks: Sequence[Asset]) -> str:
 
 
 def _meaning(preset: str | None, mask: Asset, options: SceneOptions) -> str:
-    given = {"bits": options.qa_bits, "classes": options.qa_classes}
+    given = {"bits": options.qa_bits, "classes": as_ranges(options.qa_classes)}
     if own := [f"{kind} {', '.join(map(str, values))}" for kind, values in given.items() if values]:
         return f"hiding {' and '.join(own)}"
     if preset:

@@ -49,6 +49,12 @@ def with_scaling(groups: Groups) -> Groups:
     floats = [row.image for path, row in files.items() if products[path] and row.info.dtype.kind == "f"]
     # Floats are either the product's own numbers, or reflectance already.
     are_scaled = any((sample != np.rint(sample)).any() for sample in map(middle_sample, spread(floats)))
+    # Before Landsat 8, only an MTL file tells Level-1's scaling. A series is scaled as a whole or not at all.
+    early = [
+        path for path, product in products.items() if product and product.is_level_1 and not product.scale
+    ]
+    if not all(_landsat_metadata(files[path].location) for path in spread(early)):
+        products = {path: product and replace(product, scale=None) for path, product in products.items()}
     files = {path: _scaled(row, None if are_scaled else products[path]) for path, row in files.items()}
     return [
         [replace(row, bands=files[row.path].bands, basis=files[row.path].basis) for row in rows]

@@ -49,13 +49,11 @@ def test_bands_are_matched_by_what_they_measure(archive, opened, kind, stacked):
             archive.write(f"in/{scene}.tif", flat(bands.values()), names=list(bands))
         for band, level in {} if stacked else bands.items():
             archive.write(f"in/{scene}_{band}.tif", flat([level]))
-    # Of Level-1 without its MTL files, only Landsat 8 has a known offset, so the user must speak.
-    stated = {"offsets": ("2=5000",)} if kind == "scene IDs" else {}
-    scene, patch = opened("in", **stated)
+    scene, patch = opened("in")
     assert sorted(patch.values[0, 0].tolist()) == [[level] * 2 for level in TM.values()]
     np.testing.assert_allclose(wavelengths_nm(scene.info), patch.values[0, 0, :, 0], rtol=0.04)
     assert bool(scene.cautions) == (kind == "two families")
-    assert opened("in", bands=("red", "nir"), **stated)[1].values[0, 0].tolist() == [[RED, RED], [NIR, NIR]]
+    assert opened("in", bands=("red", "nir"))[1].values[0, 0].tolist() == [[RED, RED], [NIR, NIR]]
 
 
 def test_a_sensor_in_the_tags_counts(archive, opened):
