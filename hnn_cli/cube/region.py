@@ -156,7 +156,10 @@ def _polygons(shapes: np.ndarray) -> np.ndarray:
 
 
 def _reprojected(polygons: np.ndarray, start: str, end: str, step: float) -> np.ndarray:
-    dense = shapely.segmentize(polygons, max(step, shapely.length(polygons).sum() / _MOST_STEPS))
+    # GEOS mends a polygon that it densifies, which is slow and drops lobes. It leaves rings as they are.
+    rings, owners = shapely.get_rings(polygons, return_index=True)
+    rings = shapely.segmentize(rings, max(step, shapely.length(rings).sum() / _MOST_STEPS))
+    dense = shapely.polygons(rings, indices=owners) if len(rings) else polygons
     return shapely.transform(dense, lambda xy: np.column_stack(transform(start, end, *xy.T)))
 
 

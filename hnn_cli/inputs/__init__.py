@@ -32,7 +32,7 @@ from hnn_cli.masking.scene import Masks, Scene
 from hnn_cli.messages import Held, listening, listing, note
 from hnn_cli.options.specs import SceneOptions
 from hnn_cli.options.values import Period, parse_period
-from hnn_cli.sensors.bands import is_packed_alike
+from hnn_cli.sensors.bands import is_packed_alike, scaling_of
 from hnn_cli.sensors.names import Role
 
 if TYPE_CHECKING:
@@ -110,8 +110,10 @@ def _open(inputs: list[str], options: SceneOptions, series: bool, needed: Sequen
     is_by_place = bool(area or catalog)
     model = crs_model(images) if is_by_place else None
     groups = _group([row.in_crs_of(model) for row in images], options, period, needed)
-    window_of = area.window_on if area else attrgetter("whole")
-    groups = offsets.settled(products.with_scaling(groups), window_of, bool(options.offsets))
+    groups = products.with_scaling(groups)
+    if options.offsets or any(scaling_of(band) for rows in groups for row in rows for band in row.bands):
+        window_of = area.window_on if area else attrgetter("whole")
+        groups = offsets.settled(groups, window_of, bool(options.offsets))
     by_path = {row.path: row for group in groups for row in group}
     if kept := groups[0][0].kept_bands:
         note(f"Copied to the output as they are, and not restored: {listing(kept)}.")

@@ -175,7 +175,10 @@ def _spoils(marker: float, sample: np.ndarray, scene: Scene, settings: Settings)
         black, lit = np.fmax.reduce(np.abs(sample), axis=1) == 0, (np.abs(sample) > 0).any(axis=(1, 2))
         is_reflectance = sample.shape[1] > 1 and reflective_bands(scene.info).all()
         return bool(settings.traits.resamples and is_reflectance and black[lit].mean(axis=0).max() > _COMMON)
-    is_common = np.isclose(sample, marker, rtol=1e-6).mean(axis=(0, 1)).max() > _COMMON
+    is_marker = np.isclose(sample, marker, rtol=1e-6)
+    if not (np.isfinite(sample) & ~is_marker).any():  # There are no other values to spoil.
+        return False
+    is_common = is_marker.mean(axis=(0, 1)).max() > _COMMON
     # A sensor saturates at the limit of its type, and denoising removes single wild values.
     if settings.traits.denoises:
         return is_common and marker not in _TYPE_LIMITS

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import shapely
 from rasterio.features import geometry_mask
 from rasterio.warp import transform_bounds, transform_geom
 from rasterio.windows import from_bounds
 
+from hnn_cli.cube.region import in_degrees
 from hnn_cli.options.values import parse_period
 
 
@@ -254,3 +256,12 @@ def test_a_crop_needs_a_grid_and_dates(hnn, farm):
     farm.write("in.tif", farm.truth[..., 0], crs=None)
     assert "needs a CRS" in hnn("info", "in.tif", farm.flag()).refusal()
     assert "needs dates" in hnn("info", "in.tif", "--period", "2024").refusal()
+
+
+def test_a_projected_ring_that_crosses_itself_keeps_both_lobes():
+    a, b, c, d, _ = square(0, 0, 400)
+    whole, lobes = (
+        in_degrees(np.array([shapely.Polygon(ring)]), "EPSG:32633", "the area")
+        for ring in ([a, b, c, d], [a, c, b, d])
+    )
+    assert shapely.area(lobes) / shapely.area(whole) == pytest.approx([0.25, 0.25], abs=0.001)
