@@ -271,7 +271,8 @@ class LevelStep(NamedTuple):
     dates: np.ndarray
     size: float
     is_sure: bool
-    """Whether it is too even, over bands and land covers, for a change of the land."""
+    """Whether it is too even, over bands and land covers, for a change of the land. One date alone is
+    never sure, since a thin veil of cloud raises it as evenly."""
 
 
 class Levels:
@@ -311,7 +312,8 @@ class Levels:
             dates = self._dates[shifted if 2 * is_sudden.sum() >= len(is_sudden) else []]
         if not len(dates):
             return None
-        return LevelStep(dates, size, self._is_even(np.isin(self._dates, dates), size))
+        raised = np.isin(self._dates, dates)
+        return LevelStep(dates, size, int(raised.sum()) > 1 and self._is_even(raised, size))
 
     def overcast(self) -> np.ndarray:
         """Returns the dates that are nearly all marked clear, yet far brighter than the others."""

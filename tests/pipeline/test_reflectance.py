@@ -141,6 +141,13 @@ def test_a_step_is_refused_and_its_advice_gives_the_true_values(hnn, index):
     assert hnn(f"{NDVI} {advice} --reflectance 0.0001,-0.1").is_refusal("taken off already")
 
 
+@pytest.mark.parametrize("index", ["", "--index ndvi"])
+def test_one_evenly_raised_date_may_be_a_veil_and_is_not_refused(hnn, index):
+    given = series(CROP)
+    (given + 1000 * (given.time == TIMES[4])).to_netcdf("a.nc")
+    assert hnn(f"{LINE} {index}").code == 0
+
+
 def test_snow_does_not_hide_the_step_of_january_2022(hnn):
     times = np.datetime64("2021-10-01", "ns") + np.timedelta64(30, "D") * np.arange(8)
     given = series(CROP, times=times)
