@@ -133,6 +133,5 @@ def _say_refuted(rows: Sequence[Asset], is_every_scene: bool) -> None:
     scenes = listing(list(dict.fromkeys(row.scene or row.path.name for row in rows)), 2)
     (note if is_usual else warn)(
         f"An offset of {SENTINEL_2_OFFSET} is stated for {scenes}, but the values are too low to carry "
-        "it, so "
-        "it counts as taken off there. --offset names the dates that carry it."
+        "it, so it counts as taken off there. --offset names the dates that carry it."
     )

@@ -159,8 +159,7 @@ class Pairing:
                 return rows
             raise InputError(
                 f"Masks such as {paths[0]} cannot be paired with the images by date or name. Put the "
-                "dates in "
-                'the names given to --mask, or pair the files in a CSV list headed "file,date,mask".'
+                'dates in the names given to --mask, or pair the files in a CSV list headed "file,date,mask".'
             )
         if len(masks) != count:
             raise InputError(

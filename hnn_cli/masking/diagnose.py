@@ -175,10 +175,9 @@ def _spoils(marker: float, sample: np.ndarray, scene: Scene, settings: Settings)
         black, lit = np.fmax.reduce(np.abs(sample), axis=1) == 0, (np.abs(sample) > 0).any(axis=(1, 2))
         is_reflectance = sample.shape[1] > 1 and reflective_bands(scene.info).all()
         return bool(settings.traits.resamples and is_reflectance and black[lit].mean(axis=0).max() > _COMMON)
-    is_marker = np.isclose(sample, marker, rtol=1e-6)
-    if not (np.isfinite(sample) & ~is_marker).any():  # There are no other values to spoil.
+    if not _other_values(sample, marker).size:
         return False
-    is_common = is_marker.mean(axis=(0, 1)).max() > _COMMON
+    is_common = _is_marker(sample, marker).mean(axis=(0, 1)).max() > _COMMON
     # A sensor saturates at the limit of its type, and denoising removes single wild values.
     if settings.traits.denoises:
         return is_common and marker not in _TYPE_LIMITS
@@ -245,9 +244,17 @@ def _flag_name(dates: Sequence[datetime | None], step: int) -> str:
     return labels[step] if all(dates) and labels.count(labels[step]) == 1 else str(step + 1)
 
 
+def _is_marker(sample: np.ndarray, marker: float) -> np.ndarray:
+    return np.isclose(sample, marker, rtol=1e-6)
+
+
+def _other_values(sample: np.ndarray, marker: float) -> np.ndarray:
+    return np.asarray(sample[np.isfinite(sample) & ~_is_marker(sample, marker)])
+
+
 def _stands_apart(sample: np.ndarray, marker: float) -> bool:
     """Says whether no other value comes near the marker, as some would where a sensor saturates."""
-    others = sample[np.isfinite(sample) & ~np.isclose(sample, marker, rtol=1e-6)]
+    others = _other_values(sample, marker)
     return not others.size or np.abs(others - marker).min() > 0.1 * abs(marker)
 
 
@@ -312,8 +319,8 @@ class Levels:
             dates = self._dates[shifted if 2 * is_sudden.sum() >= len(is_sudden) else []]
         if not len(dates):
             return None
-        raised = np.isin(self._dates, dates)
-        return LevelStep(dates, size, int(raised.sum()) > 1 and self._is_even(raised, size))
+        upper = np.isin(self._dates, dates)
+        return LevelStep(dates, size, int(upper.sum()) > 1 and self._is_even(upper, size))
 
     def overcast(self) -> np.ndarray:
         """Returns the dates that are nearly all marked clear, yet far brighter than the others."""
