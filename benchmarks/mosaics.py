@@ -16,6 +16,7 @@ from hnn_cli.scoring.noise import Noise
 
 KEPT_SHARE = 0.05
 NOISE_CASE = 6
+GRID = {"crs": "EPSG:32611", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 4e6)}
 _NODATA = 0
 
 
@@ -61,7 +62,7 @@ class Mosaic:
         folder.mkdir()
         bands, dates = self.shape[2:]
         paths = [folder / f"2021-{month:02}-15.tif" for month in range(1, dates + 1)]
-        profile = {"crs": "EPSG:32611", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 4e6), "tiled": True}
+        profile = GRID | {"tiled": True}
         profile |= {"dtype": "float32"} if self.task == "denoise" else {"dtype": "uint16", "nodata": _NODATA}
         with gdal_settings(), ExitStack() as stack:
             files = [

@@ -17,7 +17,9 @@ from pathlib import Path
 import click
 import numpy as np
 import psutil
-from mosaics import Mosaic, read
+import shapely
+from mosaics import GRID, Mosaic, read
+from pyogrio import raw
 
 from hnn_cli.commands.report import Column, Table
 from hnn_cli.cube.windows import Tiling
@@ -48,13 +50,21 @@ class Trial:
         self.mosaic, self._folder, self._flags = mosaic, folder, flags
         self._input = mosaic.write_degraded(folder / "input")
 
-    def start(self, name, *flags, launcher=()):
-        command = ["hnn", self.mosaic.task, self._input, "-o", self._output(name), *self._flags, *flags]
+    def start(self, name, *flags, launcher=(), task=None):
+        command = [
+            "hnn",
+            task or self.mosaic.task,
+            self._input,
+            "-o",
+            self._output(name),
+            *self._flags,
+            *flags,
+        ]
         return subprocess.Popen([*launcher, *map(str, command), "--json", "--quiet"], stdout=subprocess.PIPE)
 
-    def run(self, name, *flags, meanwhile=lambda process: None):
+    def run(self, name, *flags, meanwhile=lambda process: None, task=None):
         started = time.perf_counter()
-        with self.start(name, *flags, launcher=(sys.executable, "-c", MEASURING)) as process:
+        with self.start(name, *flags, launcher=(sys.executable, "-c", MEASURING), task=task) as process:
             meanwhile(process)
             printed = process.stdout.read()
         if process.returncode:
@@ -62,6 +72,13 @@ class Trial:
         seconds = time.perf_counter() - started
         record, kibibytes = printed.rsplit(maxsplit=1)
         return Finished(self._output(name), json.loads(record), seconds, int(kibibytes) * 1024 / 1e6)
+
+    def tabulate(self, shapes):
+        """Makes the table of polygons that are given in cols and rows."""
+        placed = shapely.transform(shapes, lambda xy: np.column_stack(GRID["transform"] @ tuple(xy.T)))
+        path, columns = self._folder / "fields.gpkg", [np.arange(len(shapes))]
+        raw.write(path, shapely.to_wkb(placed), columns, ["field"], crs=GRID["crs"], geometry_type="Polygon")
+        return self.run("table.csv", "--aoi", path, "--every", "10d", "--overwrite", task="timeseries")
 
     def wait_for_tiles(self, name, process, count):
         """Returns how many tiles are finished, once they are that many."""
@@ -72,7 +89,7 @@ class Trial:
         return finished
 
     def _output(self, name):
-        return self._folder / (name + self._input.suffix)
+        return self._folder / (name if "." in name else name + self._input.suffix)
 
 
 @dataclass(frozen=True)
@@ -237,6 +254,27 @@ def dask(bench):
         }
 
     bench.table(measure, dict.fromkeys(TASKS, 512))
+
+
+@main.command()
+@click.pass_obj
+def tables(bench):
+    """Tables of one polygon over a series, of 10,000 fields in it, and of a field in each of two corners."""
+    with bench.trial("decloud", 1500) as trial:
+        side, rows = trial.mosaic.side, []
+        step = side / 100
+        centres = step * (np.mgrid[:100, :100].reshape(2, -1).T + 0.5)
+        fields = shapely.buffer(shapely.points(centres), 0.55 * step, quad_segs=4)
+        layouts = {
+            "One polygon": [shapely.box(0, 0, side, side)],
+            "10,000 fields": fields,
+            "Two corners": fields[[0, -1]],
+        }
+        for name, shapes in layouts.items():
+            runs = [trial.tabulate(shapes) for _ in range(3)]
+            seconds, peak = np.median([run.seconds for run in runs]), max(run.peak_mb for run in runs)
+            rows.append({"Features": name, "Seconds": f"{seconds:.1f}", "Peak MB": f"{peak:.0f}"})
+    click.echo(Table.plain(rows[0], rows).to_markdown())
 
 
 @main.command()

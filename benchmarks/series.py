@@ -17,6 +17,7 @@ import xarray as xr
 from clouds import calibration, rms, show
 from landscapes import BANDS, on
 from scipy import ndimage
+from shapely.geometry import Point, mapping
 
 import hnn_cli
 
@@ -29,7 +30,7 @@ FIELDS = {
 }
 MOST_PLANTED = 2.0
 """The largest planted shift along each axis, in pixels."""
-SEAM_TILE = 64
+SEAM_TILE, FIELD_SIDE = 64, 10
 a_folder = click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 
 
@@ -95,6 +96,33 @@ def withheld(folder: Path) -> None:
         linear = bands.where(bands.time.isin(rest.time)).interpolate_na("time")
         rivals = {"Linear": rms(linear - truth), "Co-registered": rms(registered.values - truth)}
         rows.append({"Series": name, **rivals, **honesty(found, truth)})
+    show(rows)
+
+
+@main.command()
+@a_folder
+def tables(folder: Path) -> None:
+    """Holds the standard errors of square fields against their mean on dates that were withheld."""
+    rows = []
+    for name, bands, labels in every_series(folder):
+        bands = bands.assign_coords({axis: (np.arange(bands.sizes[axis]) + 0.5) / 1e4 for axis in "yx"})
+        truth = on(bands, labels["withhold"])
+        means = truth.coarsen(y=FIELD_SIDE, x=FIELD_SIDE, boundary="trim").reduce(np.mean)
+        squares = [Point(x, y).buffer(FIELD_SIDE / 2e4, cap_style="square") for y in means.y for x in means.x]
+        aoi = {"features": [{"geometry": mapping(square)} for square in squares]}
+        rest = bands.drop_sel(time=truth.time)
+        table = hnn_cli.timeseries(rest, at=labels["withhold"], aoi=aoi, table=True, check=True)
+        found, errors = (np.array([table[band + end] for band in bands.band.values]) for end in ("", "_se"))
+        missed = found - means.transpose("band", "y", "x", "time").to_numpy().reshape(len(found), -1)
+        missed, errors = missed[np.isfinite(missed)], errors[np.isfinite(missed)]
+        rows.append(
+            {
+                "Series": name,
+                "Expected over true RMSE": rms(errors) / rms(missed),
+                "Within ±2 standard errors, %": 100 * np.mean(abs(missed) < 2 * errors),
+                "The same for independent pixels": 100 * np.mean(abs(missed) < 2 * errors / FIELD_SIDE),
+            }
+        )
     show(rows)
 
 

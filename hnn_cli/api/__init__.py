@@ -7,7 +7,8 @@ unchanged, and returns a new one of the same kind and shape. A chunked input giv
 from collections.abc import Sequence
 from typing import Any
 
-from hnn_cli.api.calls import Details, restore, takes_options
+from hnn_cli.api.calls import Details, restore, tabulate, takes_options
+from hnn_cli.errors import InputError
 
 __all__ = ["Details", "decloud", "denoise", "inpaint", "timeseries"]
 
@@ -58,13 +59,21 @@ def timeseries(
     *,
     dates: Sequence[Any] | None = None,
     details: bool = False,
+    table: bool = False,
     **options: Any,
 ) -> Any:
-    """Screens a series, and estimates it without gaps on the dates that `every` or `at` gives.
+    """Screens a series, and estimates it on the dates that `every` or `at` gives, or makes a `composite`.
 
     The arguments are those of `decloud`, but the dates must be known. The result has the new dates along its
     time axis, and with `index` those indices in place of the bands. `Details.dates` lists the new dates.
+
+    With `table`, the result is a dict of columns, which `pandas.DataFrame` takes. It has a row for each
+    feature of `aoi` and each date, and with `check` standard errors. It is computed at once.
     """
+    if table and details:
+        raise InputError("a table has no details: give table=True or details=True")
+    if table:
+        return tabulate(series, mask, dates, options)
     return restore("timeseries", series, mask, dates, details, options)
 
 

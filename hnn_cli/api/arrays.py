@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from hnn_cli.sensors.bands import band_names
 from hnn_cli.sensors.names import role_of_layer
 from hnn_cli.sensors.providers import QA_RULES
 from hnn_cli.sensors.reflectance import LEAST_DIVISOR
+
+if TYPE_CHECKING:
+    from hnn_cli.masking.atlas import Atlas
 
 _NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
 _SHAPE_KEYS = ("chunks", "chunksizes", "preferred_chunks", "original_shape")
@@ -68,16 +71,21 @@ class Unwrapped:
     clues: Clues
     wrap: Callable[[Any, CubeInfo, bool], Any]
     """Turns a result with its info into the kind of array that came in; if asked, without its attributes."""
+    atlas: "Atlas | None"
+    """For a table, the land around the features of `aoi`."""
+    attributes: Mapping[str, Sequence[Any]]
+    """Those of the features."""
 
     def scene(self, empty: bool = False) -> Scene:
         """Returns the cube as a scene, whose mask is yet to be `settled`.
 
-        An `empty` one is given its values part by part, in a graph.
+        An `empty` one is given its values part by part, in a graph. Otherwise a Dask array is computed window
+        by window.
         """
         options, whole, clouds, footprint = self.options, self.info.whole, None, None
 
         def held(array: Any) -> np.ndarray:
-            return np.empty(0) if empty else np.asarray(array)
+            return np.empty(0) if empty else array
 
         if self.mask is not None:
             by_name = self.clues.named_after if self.clues.by_name else None
@@ -100,11 +108,18 @@ def unwrap_array(cube: Any, given: Arguments, settings: Settings, dataset: Any =
     _require_cube(cube)
     axes = _axes(cube, cube.ndim, options.axes, "t" if settings.traits.series else "b")
     info = _describe(cube, axes, given.dates, settings)
-    window, beyond_area = info.whole, None
+    window, beyond_area, atlas, attributes = info.whole, None, None, {}
     if options.bbox is not None or given.aoi is not None:
-        from hnn_cli.api.places import pixels_of
+        from hnn_cli.api.places import region_on
+        from hnn_cli.masking.atlas import Atlas
 
-        window, beyond_area = pixels_of(info, cube, dataset, options.bbox, given.aoi)
+        region, placed = region_on(info, cube, dataset, options.bbox, given.aoi)
+        if settings.table and given.aoi is not None:
+            atlas = Atlas.around(region.zones(placed), info.whole, may_pack=True)
+            window, attributes = atlas.crop, dict(region.attributes)
+            region.warn_of_empty(atlas.zones)
+        else:
+            window, beyond_area = region.pixels(placed)
     steps = _in_period(info.dates, options.period)
     index = {"y": window.slices[0], "x": window.slices[1], "t": steps}
     mask, footprint = (
@@ -124,8 +139,9 @@ def unwrap_array(cube: Any, given: Arguments, settings: Settings, dataset: Any =
     cube = _cropped(cube, axes, index)
     info = cropped_info(info, window, np.arange(len(info.dates))[steps])
     values = _in_cube_order(as_floats(cube), axes)
+    wrap = partial(_wrap, cube, info)
     return Unwrapped(
-        info, values, mask, footprint, beyond_area, crop, options, clues, partial(_wrap, cube, info)
+        info, values, mask, footprint, beyond_area, crop, options, clues, wrap, atlas, attributes
     )
 
 

@@ -19,7 +19,7 @@ from hnn_cli.engine.assembly import Piece
 from hnn_cli.engine.pipeline import Runner
 from hnn_cli.engine.reporting import Report
 from hnn_cli.engine.target import Target
-from hnn_cli.engine.tiles import DISTANCE, ORIGINS
+from hnn_cli.engine.tiles import COUNT, DISTANCE, ORIGINS
 from hnn_cli.errors import InputError
 from hnn_cli.options import values
 from hnn_cli.options.config import Settings, settings_of
@@ -29,8 +29,8 @@ from hnn_cli.options.table import Option, options_of
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OBJECTS = {
     "footprint": "An array, or a variable's name, that is nonzero where the scene is. The rest stays empty.",
-    "aoi": "Crop to these polygons, and leave the pixels outside them empty: a GeoJSON file or mapping, or "
-    "anything with `__geo_interface__`.",
+    "aoi": "Keep only these polygons and points: a GeoJSON file or mapping, or anything with "
+    "`__geo_interface__`.",
 }
 """The help on the arguments that take Python's objects, where their flags take files."""
 
@@ -59,6 +59,8 @@ class Details:
     and NaN where that is unsure."""
     noise_covariance: Any = None
     """From `denoise` with hnn-plus: the noise's covariance between bands, in the data's units."""
+    count: Any = None
+    """From `timeseries` with `composite`: the clear observations of each pixel in each step, as one band."""
 
 
 def takes_options(function: Function) -> Function:
@@ -106,17 +108,10 @@ def restore(
     task: Task, cube: Any, mask: Any, dates: Sequence[Any] | None, details: bool, options: Mapping[str, Any]
 ) -> Any:
     """Returns the restored cube as the kind of array that came in, or with `details` its `Details`."""
-    if (at := np.ravel(options.get("at", ""))).dtype.kind in "iufM":
-        options = {**options, "at": dates_of(list(at), len(at), exact=True)[0]}
-    if isinstance(period := options.get("period"), slice | tuple | list):
-        ends = (period.start, period.stop) if isinstance(period, slice) else period
-        options = {**options, "period": "..".join("" if end is None else str(end)[:10] for end in ends)}
-    settings = settings_of(task, _parse_keywords(task, options))
+    settings = _settings(task, options)
     if settings.check and not details:
         raise InputError("the check is returned with the details: add details=True")
     settings = replace(settings, with_uncertainty=settings.check, with_origins=details, with_distance=details)
-    settings = replace(settings, shows_notes=False)
-    reporting.vet_solver(settings.solver)
     given = _unwrap(cube, Arguments(mask, dates, options.get("footprint"), options.get("aoi")), settings)
     target = pipeline.target_of(given.info, settings)
     infos = _infos(given.info, settings, target)
@@ -140,6 +135,41 @@ def restore(
     )
 
 
+def tabulate(
+    series: Any, mask: Any, dates: Sequence[Any] | None, options: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
+    """Returns the table of a time series by feature, as its columns by name."""
+    from hnn_cli.cube.zones import Zones
+    from hnn_cli.engine.zonal import DATE, TableMaker
+
+    settings = _settings("timeseries", options)
+    settings = replace(settings, table=True, with_distance=True, with_uncertainty=settings.check)
+    given = _unwrap(series, Arguments(mask, dates, options.get("footprint"), options.get("aoi")), settings)
+    result = _result(given, settings)
+    target = result.report.target
+    assert target
+    maker = TableMaker(
+        given.atlas.zones if given.atlas else Zones.whole(target.info.whole), target, settings.check
+    )
+    for window in result.windows:
+        maker.take(result.piece(window))
+    table = maker.table(given.attributes, range(len(target.info.bands)))
+    columns = {name: np.fromiter(values, object)[:, None] for name, values in table.attributes.items()}
+    columns |= {DATE: np.array(target.info.dates, "datetime64[s]")} | table.columns
+    return dict(zip(columns, map(np.ravel, np.broadcast_arrays(*columns.values())), strict=True))
+
+
+def _settings(task: Task, options: Mapping[str, Any]) -> Settings:
+    if (at := np.ravel(options.get("at", ""))).dtype.kind in "iufM":
+        options = {**options, "at": dates_of(list(at), len(at), exact=True)[0]}
+    if isinstance(period := options.get("period"), slice | tuple | list):
+        ends = (period.start, period.stop) if isinstance(period, slice) else period
+        options = {**options, "period": "..".join("" if end is None else str(end)[:10] for end in ends)}
+    settings = replace(settings_of(task, _parse_keywords(task, options)), shows_notes=False)
+    reporting.vet_solver(settings.solver)
+    return settings
+
+
 def _unwrap(cube: Any, given: Arguments, settings: Settings) -> Unwrapped:
     if hasattr(cube, "data_vars"):
         from hnn_cli.api.datasets import unwrap_dataset
@@ -153,14 +183,25 @@ def _unwrap(cube: Any, given: Arguments, settings: Settings) -> Unwrapped:
     return unwrap_array(cube, given, settings)
 
 
+def _result(given: Unwrapped, settings: Settings) -> pipeline.Result:
+    """Restores a cube here and now: in one piece, unless it is chunked or a tile size is given."""
+    scene = given.scene()
+    if given.mask is not None:
+        scene = settled(scene, given.clues, np.asarray(sample_of(given.mask)))
+    scene = given.atlas.applied_to(scene) if given.atlas else scene
+    info, target = scene.info, pipeline.target_of(scene.info, settings)
+    tiling = sized_tiling(info.rows, info.cols, settings.tile_size or max(info.rows, info.cols))
+    if is_chunked(given.values):
+        from hnn_cli.api.lazy import tiling_of
+
+        tiling = tiling_of(scene, settings, target)
+    return pipeline.restore(scene, settings, tiling, Runner())
+
+
 def _restore_now(
     given: Unwrapped, settings: Settings, names: Collection[str]
 ) -> tuple[dict[str, Any], Report]:
-    info, scene = given.info, given.scene()
-    if given.mask is not None:
-        scene = settled(scene, given.clues, np.asarray(sample_of(given.mask)))
-    tiling = sized_tiling(info.rows, info.cols, settings.tile_size or max(info.rows, info.cols))
-    result = pipeline.restore(scene, settings, tiling, Runner())
+    info, result = given.info, _result(given, settings)
     arrays: dict[str, np.ndarray] = {}
     for window in result.windows:
         for name, part in _arrays(names, result.piece(window)).items():
@@ -182,6 +223,8 @@ def _infos(given: CubeInfo, settings: Settings, target: Target | None) -> dict[s
         infos["uncertainty"] = replace(info, dtype=np.dtype(np.float32))
     if settings.with_distance and target:
         infos["distance"] = target.distance_info
+        if settings.series.composite:
+            infos["count"] = target.count_info
     return infos
 
 
@@ -192,6 +235,7 @@ def _arrays(names: Collection[str], piece: Piece) -> dict[str, np.ndarray]:
         "filled_mask": lambda: piece.layers[ORIGINS],
         "uncertainty": lambda: piece.uncertainty,
         "distance": lambda: piece.layers[DISTANCE],
+        "count": lambda: piece.layers[COUNT],
     }
     return {name: readers[name]() for name in names}
 

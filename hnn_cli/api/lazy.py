@@ -77,6 +77,16 @@ class _Graph(pipeline.Runner):
         )
 
 
+def tiling_of(scene: Scene, settings: Settings, target: Target | None) -> Tiling:
+    """Returns the tiles of a chunked input."""
+    info, side = scene.info, settings.tile_size
+
+    def fits(rows: int, cols: int) -> bool:
+        return pipeline.tile_bytes(scene, settings, target, rows, cols) <= TILE_BYTES
+
+    return sized_tiling(info.rows, info.cols, side) if side else largest_tiling(info.rows, info.cols, fits)
+
+
 def restore_lazily(
     given: Unwrapped,
     settings: Settings,
@@ -89,12 +99,7 @@ def restore_lazily(
     `arrays_of` takes those arrays from a finished window.
     """
     info, scene = given.info, given.scene(empty=True)
-
-    def fits(rows: int, cols: int) -> bool:
-        return pipeline.tile_bytes(scene, settings, target, rows, cols) <= TILE_BYTES
-
-    side = settings.tile_size
-    tiling = sized_tiling(info.rows, info.cols, side) if side else largest_tiling(info.rows, info.cols, fits)
+    tiling = tiling_of(scene, settings, target)
     if len(tiling.tiles) > 1:  # Dask already keeps the cores busy.
         settings = settings.with_default_threads(1)
     graph = _Graph(given, scene.margin + SHIFT_MARGIN * settings.coregister)

@@ -30,7 +30,7 @@ class ArrayMasks:
 
     def read(self, window: Window) -> Marks:
         """Returns what the mask says of a window."""
-        values = self.values[window.within(self.part).slices]
+        values = np.asarray(self.values[window.within(self.part).slices])
         if self.rule:
             return quality.decode(values, self.rule)
         hidden = quality.hidden_by(values, self.invert or self.is_footprint)

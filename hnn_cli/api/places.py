@@ -1,21 +1,20 @@
-"""Finds the pixels of a georeferenced DataArray that the arguments `bbox` and `aoi` ask for."""
+"""Places the arguments `bbox` and `aoi` on a georeferenced DataArray."""
 
 import json
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyproj
-import shapely
 from affine import Affine
 
-from hnn_cli.cube import CubeInfo, Grid, Window
+from hnn_cli.cube import CubeInfo, Grid
 from hnn_cli.cube.grids import TOLERANCE
-from hnn_cli.cube.region import DEGREES, MALFORMED, Region, in_degrees, may_be_in_degrees
+from hnn_cli.cube.region import MALFORMED, Features, Region, may_be_in_degrees
 from hnn_cli.errors import InputError, public_name
 from hnn_cli.options.values import decoded, parse_bbox
 
@@ -23,11 +22,15 @@ _CRS_KEYS = ("crs_wkt", "spatial_ref", "crs", "epsg", "proj:epsg", "proj:code")
 _OTHER_UNITS = r"km|kilomet.*|.*rad(ians?)?"
 
 
-def pixels_of(
+def region_on(
     info: CubeInfo, array: Any, dataset: Any, bbox: str | None, aoi: Any
-) -> tuple[Window, Callable[[Window], np.ndarray] | None]:
-    """Returns `Region.pixels` for a DataArray, which may be a variable of a `dataset`."""
-    region = Region.of(None if bbox is None else parse_bbox(bbox), None if aoi is None else _polygons(aoi))
+) -> tuple[Region, CubeInfo]:
+    """Returns the region, and the `info` of a DataArray with its grid.
+
+    It may be a variable of a `dataset`.
+    """
+    box = None if bbox is None else parse_bbox(bbox)
+    region = Region.of(box, None if aoi is None else _features(aoi), "aoi")
     names = dict(zip(info.axes, getattr(array, "dims", ()), strict=False))
     if not (names and all(names[axis] in array.coords for axis in "yx")):
         raise InputError(
@@ -44,7 +47,7 @@ def pixels_of(
         )
     if not region.touches(info):
         raise region.missed(info, "the cube")
-    return region.pixels(info)
+    return region, info
 
 
 def _corner(transform: Any) -> tuple[float, float]:
@@ -87,27 +90,20 @@ def _crs(array: Any, dataset: Any) -> str | None:
         raise InputError("the array's CRS cannot be read: state it as WKT or as an EPSG code") from None
 
 
-def _polygons(aoi: Any) -> np.ndarray:
-    """Returns the polygons of a GeoJSON file, a GeoJSON mapping or a `__geo_interface__`, in degrees."""
+def _features(aoi: Any) -> Features:
+    """Returns the features of a GeoJSON file, a GeoJSON mapping or a `__geo_interface__`."""
     try:
         document = (
             _read(aoi) if isinstance(aoi, str | os.PathLike) else getattr(aoi, "__geo_interface__", aoi)
         )
-        features = document.get("features", [document if "geometry" in document else {"geometry": document}])
-        shapes = [shapely.geometry.shape(each["geometry"]) for each in features if each["geometry"]]
-        # GeoPandas and odc-geo keep their CRS out of the interface. Old GeoJSON names it.
-        named = (document.get("crs") or {"properties": {"name": DEGREES}})["properties"]
-        crs = pyproj.CRS.from_user_input(str(getattr(aoi, "crs", None) or named.get("name") or named["code"]))
+        # GeoPandas and odc-geo keep their CRS out of the interface.
+        return Features.of_geojson(document, getattr(aoi, "crs", None))
     except InputError:
         raise
     except MALFORMED:
         raise InputError(
             "aoi is not valid GeoJSON. For another format, give what geopandas.read_file returns."
         ) from None
-    is_in_degrees = crs.equals(DEGREES, ignore_axis_order=True)
-    return in_degrees(
-        shapely.force_2d(np.array(shapes, object)), DEGREES if is_in_degrees else crs.to_wkt(), "aoi"
-    )
 
 
 def _read(path: str | os.PathLike) -> Mapping[str, Any]:

@@ -64,5 +64,7 @@ def _flag(option: Option) -> Callable[[Any], Any]:
         kind = {"is_flag": True, "default": None if option.in_config else False}
     elif option.metavar in ("FILE", "OUT"):
         kind["type"] = click.Path(readable=False)  # for the shell's completion
+    elif option.metavar == "[FILE]":
+        kind |= {"type": click.Path(readable=False), "is_flag": False, "flag_value": ""}
     help = option.help + " May be repeated." * option.repeated
     return click.option(*filter(None, (option.short, flag, option.name)), callback=check, help=help, **kind)

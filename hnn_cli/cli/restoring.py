@@ -9,7 +9,7 @@ import click
 
 from hnn_cli.cli import progress
 from hnn_cli.cli.main import report_error
-from hnn_cli.commands.products import EXTRAS, OutputPaths
+from hnn_cli.commands.products import EXTRAS, OutputPaths, is_table
 from hnn_cli.commands.report import Table, json_text, summary
 from hnn_cli.commands.run import Batch, run_all
 from hnn_cli.options.config import Settings, load_settings
@@ -23,13 +23,16 @@ def restore(task: Task, inputs: Sequence[str], flags: dict[str, Any]) -> None:
     """Runs inpaint, decloud, timeseries or denoise, prints the results, and exits with the worst code."""
     extras = {name: Path(flags[name]) for name in EXTRAS if flags.get(name)}
     settings = load_settings(flags["config"], flags, task)
+    table = settings.traits.resamples and is_table(flags["output"])
+    with_uncertainty = flags.get("uncertainty") is not None  # For a table it needs no file.
     settings = replace(
         settings,
         by=settings.by or ("date" if settings.traits.series else None),
-        check=settings.check or "uncertainty" in extras,
-        with_uncertainty="uncertainty" in extras,
+        check=settings.check or with_uncertainty,
+        with_uncertainty=with_uncertainty,
         with_origins="filled_mask" in extras,
-        with_distance="distance" in extras,
+        with_distance="distance" in extras or table,
+        table=table,
     )
     with progress.shown(flags["quiet"]) as terminal:
         batch = run_all(inputs, settings, OutputPaths(flags["output"], extras), flags["metrics_file"])

@@ -58,13 +58,16 @@ timeseries = _command(
     """Make a series without gaps on new dates.
 
     IN is what decloud takes. It is screened for the clouds that its masks missed, and each new date is
-    estimated from the whole series. The output has the input's bands, or the indices of --index.
+    estimated from the whole series. The output has the input's bands, or the indices of --index. With
+    -o NAME.csv it is a table of their means over each feature of --aoi.
     """,
     """\b
 Examples:
   hnn timeseries scenes/ --every 10d --index ndvi -o ndvi.nc --preview ndvi.png
   hnn timeseries series.nc --at 2024-05-01,2024-07-15 --distance days.nc
-  hnn timeseries items.json --aoi farm.geojson --period 2024 --every month -o farm/""",
+  hnn timeseries items.json --aoi farm.geojson --period 2024 --every month -o farm/
+  hnn timeseries scenes/ --aoi fields.gpkg --every 10d --index ndvi,ndre -o fields.csv
+  hnn timeseries scenes/ --period 2024-06..2024-08 --composite median -o summer.tif""",
 )
 
 denoise = _command(

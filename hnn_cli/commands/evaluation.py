@@ -88,13 +88,13 @@ def simulate_noise(source: str, output: str | None, settings: Settings) -> dict[
     }
 
 
-def scorer_of(scene: Scene, reference: Input | None, output: CubeInfo, settings: Settings) -> Scorer:
+def scorer_of(opened: Input, reference: Input | None, output: CubeInfo, settings: Settings) -> Scorer:
     """Returns the scorer of a run: against the reference, or else against the scene before its simulation."""
 
     def observed(window: Window) -> np.ndarray:
-        return exact_floats(scene.read(window).seen)
+        return exact_floats(opened.scene.read(window).seen)
 
-    truth = _stored_reader(reference, output.shape) if reference else observed
+    truth = _stored_reader(reference, output.shape, opened.band_order) if reference else observed
     return Scorer(truth, output.shape, settings.data_range, settings.convention)
 
 
@@ -102,7 +102,7 @@ def score_result(scorer: Scorer, result: Result) -> Scores:
     """Scores a run's output as it is stored."""
 
     def restored(window: Window) -> np.ndarray:
-        advance("Scoring", window.top / result.report.info.rows)
+        advance("Scoring", window.top / result.report.output_info.rows)
         return exact_floats(result.output(window))
 
     return scorer.score(restored)
@@ -124,11 +124,12 @@ def evaluate(
     with Outputs(inputs, settings.overwrite) as outputs:
         if metrics_file:
             claim_table(outputs, metrics_file)
-        scorer, results = scorer_of(truth.scene, truth, truth.info, settings), []
+        scorer, results = scorer_of(truth, truth, truth.info, settings), []
         for done, (name, each) in enumerate(opened.items()):
             advance(public_name(name), done / len(opened))
             try:
-                results.append((public_name(name), scorer.score(_stored_reader(each, truth.info.shape))))
+                read = _stored_reader(each, truth.info.shape, truth.band_order)
+                results.append((public_name(name), scorer.score(read)))
             except Exception as error:
                 errors[name] = blamed_on(name, error)
         table = score_table(results, truth.info, settings.by) if results else None
@@ -160,13 +161,19 @@ def open_matching(name: str, like: CubeInfo, options: SceneOptions) -> Input:
     return opened
 
 
-def _stored_reader(opened: Input, shape: Shape) -> Reader:
-    """Returns a reader of the stored values, whatever the masks say, as exact floats."""
+def _stored_reader(opened: Input, shape: Shape, band_order: Sequence[int]) -> Reader:
+    """Returns a reader of the stored values, whatever the masks say, as exact floats.
+
+    The bands that --bands names are matched to those of a cube with this shape and `Input.band_order`.
+    """
+    own = list(opened.band_order)
+    is_reordered = len(own) == len(band_order) and own != list(band_order)
+    bands = np.take(own, np.argsort(band_order)) if is_reordered else slice(None)
 
     def read(window: Window) -> np.ndarray:
         patch = opened.scene.read(window)
         block = Block(patch.values, patch.missing | patch.excluded)
-        return exact_floats(block).reshape(window.rows, window.cols, *shape[2:])
+        return exact_floats(block)[:, :, bands].reshape(window.rows, window.cols, *shape[2:])
 
     return read
 

@@ -21,7 +21,7 @@ from hnn_cli.cube.windows import (
 from hnn_cli.engine.pipeline import tile_bytes
 from hnn_cli.engine.target import Target
 from hnn_cli.errors import InputError
-from hnn_cli.masking.scene import Scene
+from hnn_cli.inputs import Input
 from hnn_cli.options.config import Settings
 
 _DEFAULT_SHARE = 0.5
@@ -79,13 +79,16 @@ def limited(settings: Settings) -> Iterator[None]:
         yield
 
 
-def plan_tiling(scene: Scene, settings: Settings, target: Target | None, with_preview: bool) -> Tiling:
+def plan_tiling(opened: Input, settings: Settings, target: Target | None, with_preview: bool) -> Tiling:
     """Returns the largest tiles that one process can restore within the limit, or those of a given size."""
+    scene = opened.scene
     info, given, limit = scene.info, settings.max_memory, allowed_bytes(settings)
     smallest = sized_tiling(info.rows, info.cols, settings.tile_size or SMALLEST_TILE)
     side = smallest.size
     program = PROGRAM_BYTES + _TORCH_BYTES * (settings.solver.device != "cpu")
     program += preview_bytes(info) if with_preview else 0
+    if target and opened.atlas:
+        program += opened.atlas.zones.table_bytes(target.info)
 
     def need(rows: int, cols: int) -> int:
         return program + tile_bytes(scene, settings, target, rows, cols)

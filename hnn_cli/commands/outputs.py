@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,8 +14,9 @@ from hnn_cli import formats
 from hnn_cli.cube import Block, CubeInfo, Source, Window
 from hnn_cli.cube.values import as_stored, find_missing, to_stored
 from hnn_cli.cube.views import folded
+from hnn_cli.engine.target import Target
 from hnn_cli.errors import InputError
-from hnn_cli.formats.table import is_store, names_a_format, writable_name
+from hnn_cli.formats.table import TIFF, format_to_write, is_store, names_a_format, writable_name
 from hnn_cli.inputs import Input
 from hnn_cli.inputs.assets import Asset, absolute
 from hnn_cli.inputs.rescaling import unlike_files
@@ -45,9 +45,15 @@ class Destination:
     info: CubeInfo
     is_image: bool = True
     """An image keeps the input's packing, and the bands that are only copied. A layer has neither."""
-    has_new_dates: bool = False
+    target: Target | None = None
+    """What a time series makes of the input."""
     overwrites: bool = False
     """Whether the other dates of an earlier time series in its folder are removed."""
+
+    @property
+    def has_new_dates(self) -> bool:
+        """Says whether the cube is on other dates than the input."""
+        return self.target is not None
 
     def claim(self, outputs: formats.Outputs) -> None:
         """Claims every file, and refuses what could not be written, before any long work."""
@@ -63,11 +69,12 @@ class Destination:
         for file in (own := self._files()):
             formats.check_writable(outputs, file.path, file.info)
         if self._is_folder and self.has_new_dates and self.path.is_dir():
-            for stale in self._stale_dates({file.path for file in own}):
+            for stale in self._stale_dates(own):
                 outputs.remove(stale)
 
-    def _stale_dates(self, written: set[Path]) -> list[Path]:
+    def _stale_dates(self, own: list[_File]) -> list[Path]:
         """Returns the files of an earlier result that would stay in the folder, between the new dates."""
+        written = {file.path for file in own}
         named = (path for path in sorted(self.path.iterdir()) if _DATE_FILE.fullmatch(path.name))
         earlier = {
             path: result.info
@@ -79,7 +86,7 @@ class Destination:
         if self.overwrites:
             return list(earlier)
         # Dates may be added to a series, but not to one of other bands or another grid.
-        if unlike := [path.name for path, info in earlier.items() if _layout(info) != _layout(self.info)]:
+        if unlike := [path.name for path, info in earlier.items() if _layout(info) != _layout(own[0].info)]:
             raise InputError(
                 f"{self.path} holds a series of other bands or on another grid: {listing(unlike, 2)}. "
                 "Add --overwrite to replace it, or choose another folder."
@@ -115,18 +122,29 @@ class Destination:
         if self._is_folder and self.has_new_dates:
             stems = [f"{date:%Y-%m-%dT%H%M%S}".removesuffix("T000000") for date in info.dates if date]
             return [
-                _File(
+                self._new(
                     self.path / f"{stem}.tif",
                     replace(info, dates=(date,), axes="byx"),
-                    partial(_of_date, index),
+                    np.s_[index : index + 1],
                 )
                 for index, (stem, date) in enumerate(zip(stems, info.dates, strict=True))
             ]
         if self._is_folder:
             return list(map(self._mirror, parts))
         if self.has_new_dates or self.opened.root:
-            return [_File(self.path, info)]
+            return [self._new(self.path, info, np.s_[:])]
         return [self._arranged_like(parts[0].asset, self.path, info)]
+
+    def _new(self, path: Path, info: CubeInfo, dates: slice) -> _File:
+        """Returns a file that mirrors no input. A GeoTIFF has its bands in the order of --bands."""
+        order = list(self.opened.band_order)
+        has_own_bands = len(info.bands) != len(order) or (self.target and self.target.indices)
+        is_kept = has_own_bands or order == sorted(order) or format_to_write(path) is not TIFF
+        index = np.s_[:, :, slice(None) if is_kept else order, dates]
+        info = info if is_kept else replace(info, bands=tuple(info.bands[band] for band in order))
+        return _File(
+            path, info, lambda window, block: (window, Block(block.values[index], block.missing[index]))
+        )
 
     def _mirror(self, part: Part) -> _File:
         """Returns the file that stands for one of the input's, on its own grid and in its own packing."""
@@ -210,7 +228,3 @@ def _result_at(path: Path) -> Source | None:
 
 def _layout(info: CubeInfo) -> tuple[object, ...]:
     return info.shape[:3], info.grid.transform, [band.name for band in info.bands]
-
-
-def _of_date(index: int, window: Window, block: Block) -> tuple[Window, Block]:
-    return window, Block(block.values[..., [index]], block.missing[..., [index]])

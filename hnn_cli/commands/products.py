@@ -16,7 +16,7 @@ from hnn_cli.cube.windows import exact_floats
 from hnn_cli.engine.assembly import Piece
 from hnn_cli.engine.pipeline import Result
 from hnn_cli.engine.target import Target
-from hnn_cli.engine.tiles import DISTANCE, ORIGINS
+from hnn_cli.engine.tiles import COUNT, DISTANCE, ORIGINS
 from hnn_cli.errors import InputError
 from hnn_cli.formats import Outputs
 from hnn_cli.formats.table import is_store
@@ -26,12 +26,13 @@ from hnn_cli.options.config import Settings
 from hnn_cli.version import __version__
 
 EXTRAS = (
-    "filled_mask", "uncertainty", "distance", "residual", "save_degraded", "save_mask", "preview",
-    "noise_covariance",
+    "filled_mask", "uncertainty", "distance", "count", "residual", "save_degraded", "save_mask",
+    "preview", "noise_covariance",
 )  # fmt: skip
 """The options that name a file to write besides the output."""
 SUFFIXES = {"preview": ".png", "noise_covariance": ".csv"}
 """The one format of each extra that is not a cube."""
+TABLE_SUFFIX = ".csv"
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,29 @@ class OutputPaths:
     extras: Mapping[str, Path]
     """By the names in `EXTRAS`."""
 
+    @property
+    def cubes(self) -> dict[str, Path]:
+        """Returns the extras that are cubes."""
+        return {
+            name: path
+            for name, path in self.extras.items()
+            if name not in SUFFIXES and not self._is_table(name)
+        }
+
+    def _is_table(self, extra: str) -> bool:
+        """Says whether an extra holds the errors of a table, as a table."""
+        return extra == "uncertainty" and is_table(self.output) and is_table(self.extras[extra])
+
     def check(self, settings: Settings) -> None:
         """Refuses an extra that these settings would not produce."""
         for name in "save_degraded", "save_mask":
             if name in self.extras and not settings.simulates:
                 needed = settings.traits.simulation_flag
                 raise InputError(f"{flag_of(name)} writes what a simulation built: add {needed}")
+        if "count" in self.extras and not settings.series.composite:
+            raise InputError("--count counts the observations in a composite: add --composite median")
+        if settings.with_uncertainty and not (settings.table or "uncertainty" in self.extras):
+            raise InputError("--uncertainty needs the name of a file, unless -o is a table")
         if settings.preview_bands and "preview" not in self.extras:
             example = "FILE" + SUFFIXES["preview"]
             raise InputError(f"--preview-bands chooses the bands of a preview: add --preview {example}")
@@ -68,6 +86,11 @@ class OutputPaths:
             return path / default.name
 
         return replace(self, extras={name: named(name, path) for name, path in self.extras.items()})
+
+
+def is_table(path: str | Path | None) -> bool:
+    """Says whether a path names a CSV file."""
+    return str(path).lower().endswith(TABLE_SUFFIX)
 
 
 def flag_of(extra: str) -> str:
@@ -103,19 +126,18 @@ class Products:
         info = replace(info, tags={**info.tags, **tags})
         image = _Cube(info.in_float32 if settings.float32 else info, lambda piece: piece.output, True)
         extras = _extra_cubes(info, settings, target)
-        cubes = [
-            (self.output, image),
-            *((paths.extras[name], extras[name]) for name in extras if name in paths.extras),
-        ]
+        cubes = [(path, extras[name]) for name, path in paths.cubes.items()]
         self._cubes = [
-            (
-                Destination(opened, path, cube.info, cube.is_image, bool(target), settings.overwrite),
-                cube.block,
-            )
-            for path, cube in cubes
+            (Destination(opened, path, cube.info, cube.is_image, target, settings.overwrite), cube.block)
+            for path, cube in (cubes if settings.table else [(self.output, image), *cubes])
         ]
-        self._preview = None
-        if "preview" in paths.extras:
+        self._table, self._preview = None, None
+        if target and settings.table:
+            from hnn_cli.commands.tables import TableWriter
+
+            files = {name: path for name, path in paths.extras.items() if name not in paths.cubes}
+            self._table = TableWriter(opened, self.output, files, settings, target)
+        elif "preview" in paths.extras:
             bands, scene = settings.preview_bands, opened.scene
             self._preview = (
                 CurvePreview(scene.info, scene.offsets, target, bands) if target else Preview(info, bands)
@@ -125,6 +147,8 @@ class Products:
         """Claims every file, and refuses one that could not be written."""
         for destination, _ in self._cubes:
             destination.claim(outputs)
+        if self._table:
+            self._table.claim(outputs)
         for name, suffix in SUFFIXES.items():
             if path := self._extras.get(name):
                 if path.suffix.lower() != suffix:
@@ -142,14 +166,16 @@ class Products:
                 piece = result.piece(window)
                 for write, block in writers:
                     write(piece.window, block(piece))
-                if self._preview:
-                    self._preview.take(piece)
+                if collector := self._table or self._preview:
+                    collector.take(piece)
                 left_empty += piece.left_empty
         if path := self._extras.get("noise_covariance"):
             covariance = result.report.noise_covariance
             if covariance is None:
                 covariance = np.zeros([left_empty.size] * 2)
             np.savetxt(outputs.stage(path), covariance, "%.9g", ",")
+        if self._table:
+            self._table.save(outputs)
         if self._preview:
             self._preview.save(outputs.stage(self._extras["preview"]))
         return left_empty
@@ -158,7 +184,7 @@ class Products:
 def _extra_cubes(info: CubeInfo, settings: Settings, target: Target | None) -> dict[str, _Cube]:
     """Returns the table of the extras that are cubes, given the output's `info`."""
     codes = tuple(replace(band, scale=1.0, offset=0.0, unit=None) for band in info.bands)
-    labels = replace(info, bands=codes, dtype=np.dtype(np.uint8), nodata=None)
+    labels = replace(info, bands=codes, dtype=np.dtype(np.uint8), nodata=None, has_labels=True)
     # A difference of values keeps their scale, but their offset cancels.
     unshifted = tuple(replace(band, offset=0.0) for band in info.bands)
     differences = replace(info, bands=unshifted, dtype=np.dtype(np.float32), nodata=np.nan)
@@ -175,11 +201,13 @@ def _extra_cubes(info: CubeInfo, settings: Settings, target: Target | None) -> d
     if target:
         days = replace(target.distance_info, tags=info.tags)
         cubes["distance"] = _Cube(days, lambda piece: _floats(piece.layers[DISTANCE]))
+        counts = replace(target.count_info, tags=info.tags, has_labels=True)
+        cubes["count"] = _Cube(counts, lambda piece: _labels(piece.layers[COUNT]))
     return cubes
 
 
 def _labels(values: np.ndarray) -> Block:
-    return Block(values.view(np.uint8), np.zeros(values.shape, bool))
+    return Block(values.view(np.uint8) if values.dtype == bool else values, np.zeros(values.shape, bool))
 
 
 def _floats(values: np.ndarray) -> Block:

@@ -29,7 +29,7 @@ from hnn_cli.engine.reporting import Report
 from hnn_cli.errors import InputError, blamed_on, public_name
 from hnn_cli.formats import Outputs, is_cube_file
 from hnn_cli.formats.reading import reading_threads
-from hnn_cli.inputs import Input, open_input
+from hnn_cli.inputs import Input, Needs, open_input
 from hnn_cli.inputs.files import is_folder
 from hnn_cli.inputs.masks import open_masks
 from hnn_cli.locations import name_of
@@ -108,13 +108,13 @@ def _run(
         settings = settings.with_default_threads(max(1, threads // settings.workers))
 
     # Read the headers.
-    opened, clouds = _open(inputs, settings)
+    opened, clouds = _open(inputs, settings, paths)
     scene, paths, reference = opened.scene, paths.named_after(opened, in_batch), None
     target = pipeline.target_of(scene.info, settings)
     written = target.info if target else scene.info
     if settings.reference is not None:
         reference = evaluation.open_matching(settings.reference, written, settings.scene)
-    tiling = plan_tiling(scene, settings, target, with_preview="preview" in paths.extras)
+    tiling = plan_tiling(opened, settings, target, with_preview="preview" in paths.extras)
 
     # Check the outputs. Scores are not stored, so a scored run is redone even if it is finished.
     read = [path for source in (opened, clouds, reference) if source for path in source.paths]
@@ -142,7 +142,7 @@ def _run(
         open_runner(settings) if settings.scheduler or settings.workers else nullcontext(Runner()) as runner,
         outputs,
     ):
-        scorer = evaluation.scorer_of(scene, reference, written, settings) if settings.is_scored else None
+        scorer = evaluation.scorer_of(opened, reference, written, settings) if settings.is_scored else None
         damaged = evaluation.simulated(scene, settings, clouds) if settings.simulates else scene
         result = pipeline.restore(damaged, settings, tiling, runner, store)
         if target:  # The survey has settled how the indices are computed, which the preview needs too.
@@ -157,7 +157,7 @@ def _run(
     batch.reports.append(report)
 
 
-def _open(inputs: Sequence[str], settings: Settings) -> tuple[Input, Any]:
+def _open(inputs: Sequence[str], settings: Settings, paths: OutputPaths) -> tuple[Input, Any]:
     """Opens the input, and the cloud masks of --simulate if there are any."""
 
     def located(names: Sequence[str]) -> tuple[str, ...]:
@@ -167,8 +167,14 @@ def _open(inputs: Sequence[str], settings: Settings) -> tuple[Input, Any]:
         return tuple(name if is_url(name) else str(Path(name).absolute()) for name in names)
 
     options = replace(settings.scene, masks=located(settings.scene.masks))
-    needed = bands_to_find(settings.series) if settings.series.index else ()
-    opened = open_input(located(inputs), options, settings.traits.series, needed)
+    series = settings.series
+    needs = Needs(
+        bands=bands_to_find(series) if series.index else (),
+        one_grid=settings.traits.resamples,
+        surroundings=settings.table,
+        map=bool(paths.cubes or settings.reference or series.crs or series.resolution),
+    )
+    opened = open_input(located(inputs), options, settings.traits.series, needs)
     with listening(held := Held()):
         clouds = open_masks(located(settings.simulate), opened.info) if settings.simulate else None
     opened.scene.name = listing([public_name(name) for name in inputs], 1)

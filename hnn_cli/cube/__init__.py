@@ -77,6 +77,8 @@ class Band:
     """The scale and offset that the product states, where the file does not. No writer stores them."""
     lacks_sun: bool = False
     """Whether its scaling, if it has any, gives reflectance times the sine of the sun's elevation."""
+    common_name: str | None = field(default=None, compare=False)
+    """What its number means, where only the bands that --bands left out could tell."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,8 @@ class CubeInfo:
     """Further values that mean missing in at least one band. No filled entry may get one."""
     calendar: str = "standard"
     """The CF calendar, which says how far apart the dates are. See `cube.dates`."""
+    has_labels: bool = False
+    """Whether the values are codes or counts, which no overview may average."""
 
     @property
     def shape(self) -> tuple[int, int, int, int]:

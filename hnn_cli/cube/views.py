@@ -27,7 +27,7 @@ class ArraySource:
 
     def read(self, window: Window) -> Block:
         """Reads a window of the whole cube, which must lie within `part`."""
-        values = self.values[window.within(self.part or self.info.whole).slices]
+        values = np.asarray(self.values[window.within(self.part or self.info.whole).slices])
         return Block(values, find_missing(values, self.info.nodata))
 
 

@@ -6,7 +6,7 @@ A `Tiling` has overlapping tiles, which are solved one by one and blended withou
 
 import ctypes
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -155,6 +155,31 @@ class Tiling:
             elif start < other < end:
                 weights[other - start :] *= _rise(end - other)[::-1]
         return weights
+
+
+class WindowSet:
+    """Finds quickly which of many windows meet another."""
+
+    def __init__(self, windows: Sequence[Window]) -> None:
+        self._corners = np.array([(each.top, each.left) for each in windows])
+        self._ends = self._corners + [(each.rows, each.cols) for each in windows]
+
+    def meeting(self, window: Window) -> np.ndarray:
+        """Returns the indices of those that share a pixel with a window."""
+        corner, end = (window.top, window.left), (window.top + window.rows, window.left + window.cols)
+        return np.flatnonzero(((self._corners < end) & (self._ends > corner)).all(1))
+
+    def holds(self, window: Window) -> bool:
+        """Says whether one of them holds all of a window."""
+        corner, end = (window.top, window.left), (window.top + window.rows, window.left + window.cols)
+        return bool(((self._corners <= corner) & (self._ends >= end)).all(1).any())
+
+    def bounds_within(self, window: Window) -> Window | None:
+        """Returns the smallest part of a window that holds all that it shares with them, if anything."""
+        if not len(meeting := self.meeting(window)):
+            return None
+        corner, end = self._corners[meeting].min(0), self._ends[meeting].max(0)
+        return Window(*corner.tolist(), *(end - corner).tolist()).grown(0, window)
 
 
 def sized_tiling(rows: int, cols: int, side: int) -> Tiling:

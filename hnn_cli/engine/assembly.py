@@ -1,19 +1,26 @@
 """Blends the finished tiles, and joins them with the input into windows as the output stores them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from hnn_cli.cube import Block, Origin, Window
+from hnn_cli.cube.regridding import Regridding
 from hnn_cli.cube.values import to_stored
 from hnn_cli.cube.windows import Tiling, exact_floats
+from hnn_cli.engine.schedule import SAME_DAY
+from hnn_cli.engine.steps import Observations
 from hnn_cli.engine.survey import count_entries
-from hnn_cli.engine.target import SAME_DAY, Target
-from hnn_cli.engine.tiles import DISTANCE, ESTIMATE, ORIGINS, UNCERTAINTY, Layers, TileJob
+from hnn_cli.engine.target import Target
+from hnn_cli.engine.tiles import COUNT, DISTANCE, ESTIMATE, ORIGINS, UNCERTAINTY, Layers, TileJob
 from hnn_cli.masking.scene import Patch, Scene
+from hnn_cli.options.config import Settings
 from hnn_cli.solvers.backend import by_strips
+
+_LABELS = {ORIGINS: Origin.OUTSIDE, COUNT: 0}
+"""The layers that are never averaged, and what each holds beyond the scene."""
 
 
 @dataclass(frozen=True)
@@ -22,13 +29,18 @@ class Piece:
 
     window: Window
     patch: Patch
-    """The input. It is on the input's dates, like `suspect` and `left_empty`."""
+    """The input. It is on the input's dates, like `suspect` and `unfilled`."""
     suspect: np.ndarray | None
     """The (rows, cols, 1, dates) pixels that screening took for cloud, haze or shadow, if any."""
-    left_empty: np.ndarray
-    """How many entries of each (band, date) are inside the footprint and still missing."""
+    unfilled: np.ndarray
+    """Flags the entries inside the footprint that could not be filled. It stays on the input's grid."""
     output: Block
     layers: Layers
+
+    @property
+    def left_empty(self) -> np.ndarray:
+        """Counts the `unfilled` entries of each (band, date)."""
+        return count_entries(self.unfilled, (*self.unfilled.shape[:2], *self.patch.observed.shape[2:]))
 
     @property
     def floats(self) -> np.ndarray:
@@ -54,17 +66,43 @@ def assemble(scene: Scene, window: Window, job: TileJob, layers: Layers) -> Piec
     patch, suspect, estimate = scene.read(window), scene.read_suspects(window), layers.get(ESTIMATE)
     if target := job.target:
         if estimate is None:
-            estimate = np.full((*patch.values.shape[:3], len(target.asked)), np.nan, np.float32)
-        output = _after_steps(estimate, target, job)
+            estimate = np.full((*patch.values.shape[:3], len(target.info.dates)), np.nan, np.float32)
+        trusted = patch.observed if suspect is None else patch.observed & ~suspect
+        seen = Observations(patch.values, trusted, scene.date_offsets)
+        output = _after_steps(estimate, seen, target, job)
         empty = np.isnan(estimate[..., :1])
         empty = empty & ~(patch.observed | patch.outside) if empty.any() else empty
-        if job.settings.with_distance or job.settings.with_origins:
-            distance = target.distance(patch.observed if suspect is None else patch.observed & ~suspect)
-            layers = layers | {DISTANCE: distance, ORIGINS: _new_origins(patch, output, distance)}
+        layers = layers | _layers_on_new_dates(layers, patch, seen, output, target, job.settings)
     else:
         output = _merged_with_input(estimate, patch, suspect, scene, job)
         empty = output.missing & ~patch.outside if output.missing.any() else output.missing
-    return Piece(window, patch, suspect, count_entries(empty, patch.observed.shape), output, layers)
+    return Piece(window, patch, suspect, empty, output, layers)
+
+
+def regridded(piece: Piece, regridding: Regridding, window: Window) -> Piece:
+    """Returns a window of the target grid, from a piece that holds its `Regridding.source_window`."""
+    info, patch = regridding.target, piece.patch
+    nearest, resampled = (
+        partial(way, window, piece.window) for way in (regridding.nearest, regridding.values)
+    )
+    values = resampled(piece.floats)
+    output = Block(to_stored(values, info.dtype, info.nodata, info.reserved), np.isnan(values))
+    layers = {name: resampled(piece.layers[name]) for name in piece.layers.keys() & {UNCERTAINTY, DISTANCE}}
+
+    def labels(name: str, beyond: int) -> np.ndarray:
+        """Takes the commonest label among the pixels that have a value."""
+        own, lacking = piece.layers[name], piece.output.missing
+        lacking = lacking if own.shape == lacking.shape else np.asarray(lacking.all(2, keepdims=True))
+        found = resampled(np.where(lacking, np.float32(np.nan), own), are_labels=True)
+        return np.where(np.isnan(found), nearest(own, beyond), found).astype(own.dtype)
+
+    layers |= {name: labels(name, beyond) for name, beyond in _LABELS.items() if name in piece.layers}
+    patch = Patch(*(nearest(array, name == "outside") for name, array in vars(patch).items()))
+    suspect = None if piece.suspect is None else nearest(piece.suspect, False)
+    unfilled = piece.unfilled
+    if unfilled.any():  # The pieces overlap, and each entry is to be counted once.
+        unfilled = unfilled & regridding.belongs_to(window, piece.window)[:, :, None, None]
+    return Piece(window, patch, suspect, unfilled, output, layers)
 
 
 def _merged_with_input(
@@ -104,17 +142,35 @@ def _merged_with_input(
     return Block(*by_strips(finish, patch.values.shape, job.settings.solver.threads))
 
 
-def _after_steps(estimate: np.ndarray, target: Target, job: TileJob) -> Block:
+def _after_steps(estimate: np.ndarray, seen: Observations, target: Target, job: TileJob) -> Block:
     """Returns the estimate as stored, after the steps that work on blended windows."""
     info, offsets = target.info, job.model.band_offsets
 
     def finish(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         values = estimate[rows] if offsets is None else estimate[rows] + offsets
+        own = replace(seen, stored=seen.stored[rows], trusted=seen.trusted[rows])
         for step in target.steps:
-            values = step.on_window(values)
+            values = step.on_window(values, own)
         return to_stored(values, info.dtype, info.nodata, info.reserved), np.isnan(values)
 
-    return Block(*by_strips(finish, estimate.shape, job.settings.solver.threads))
+    largest = max(estimate.shape, seen.stored.shape)
+    return Block(*by_strips(finish, largest, job.settings.solver.threads))
+
+
+def _layers_on_new_dates(
+    blended: Layers, patch: Patch, seen: Observations, output: Block, target: Target, settings: Settings
+) -> Layers:
+    """Returns the layers of a time series that are asked for."""
+    layers = {}
+    if settings.with_distance or settings.with_origins:
+        layers[DISTANCE] = target.schedule.distance(seen.clear)
+    if settings.with_origins:
+        layers[ORIGINS] = _new_origins(patch, output, layers[DISTANCE])
+    if settings.series.composite:
+        layers[COUNT] = target.schedule.count(seen.clear)
+    if UNCERTAINTY in blended and output.missing.any():
+        layers[UNCERTAINTY] = np.where(output.missing, np.nan, blended[UNCERTAINTY])
+    return layers
 
 
 def _new_origins(patch: Patch, output: Block, distance: np.ndarray) -> np.ndarray:

@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 
 from hnn_cli.cube import Block, CubeInfo, Window
+from hnn_cli.cube.regridding import Regridding
 from hnn_cli.cube.windows import Tiling, blocks, exact_floats, release_memory
 from hnn_cli.engine import reporting, series
-from hnn_cli.engine.assembly import Piece, assemble, blend
+from hnn_cli.engine.assembly import Piece, assemble, blend, regridded
 from hnn_cli.engine.reporting import Report
 from hnn_cli.engine.solving import SceneModel, estimate_noise, working_bytes
 from hnn_cli.engine.survey import Statistics, Survey, days_of, trusted_values
@@ -161,8 +162,21 @@ def restore(
     del plan
     if scene.in_memory:
         piece = assemble(scene, whole, job, in_memory.results[whole].layers)
-        return Result(report, [whole], lambda window: piece)
-    return Result(report, windows_of(tiling, scene.info), partial(blended_piece, scene, job, tiling, store))
+        finished = Result(report, [whole], lambda window: piece)
+    else:
+        blended = partial(blended_piece, scene, job, tiling, store)
+        finished = Result(report, windows_of(tiling, scene.info), blended)
+    return _regridded(finished, job.target.regridding) if job.target and job.target.regridding else finished
+
+
+def _regridded(result: Result, regridding: Regridding) -> Result:
+    """Returns the result on another grid, in windows that take no more memory than its own."""
+
+    def piece(window: Window) -> Piece:
+        return regridded(result.piece(regridding.source_window(window)), regridding, window)
+
+    first = result.windows[0]
+    return Result(result.report, regridding.windows(first.rows * first.cols), piece)
 
 
 def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, promised: Any = None) -> Plan:
@@ -210,7 +224,7 @@ def tile_bytes(scene: Scene, settings: Settings, target: Target | None, rows: in
     # While the solver runs we hold the values as read and three masks; a check adds two float cubes.
     held = (max(info.dtype.itemsize, 4) + 3 + 8 * settings.check) * math.prod(shape)
     screen = series.screen_bytes(info, rows, cols) if _screens(scene, settings) else 0
-    new_entries = rows * cols * len(info.bands) * len(target.asked) if target else 0
+    new_entries = rows * cols * len(info.bands) * len(target.info.dates) if target else 0
     resample = held + 8 * math.prod(shape) + _BYTES_A_NEW_ENTRY * new_entries * (1 + settings.check)
     return max(screen, resample, held + working_bytes(settings.task, settings.solver, shape))
 

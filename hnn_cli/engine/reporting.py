@@ -10,10 +10,12 @@ import numpy as np
 
 from hnn_cli.cube import CubeInfo
 from hnn_cli.cube.dates import date_label
+from hnn_cli.cube.grids import describe_grid
 from hnn_cli.cube.windows import Tiling
+from hnn_cli.engine.schedule import SAME_DAY
 from hnn_cli.engine.series import TOO_FEW_DATES
 from hnn_cli.engine.survey import Survey
-from hnn_cli.engine.target import SAME_DAY, Target
+from hnn_cli.engine.target import Target
 from hnn_cli.engine.tiles import TileOutcome
 from hnn_cli.engine.uncertainty import Check
 from hnn_cli.errors import ConvergenceWarning, InputError
@@ -268,7 +270,7 @@ def _on_screening(report: Report, judged: bool) -> None:
 def _on_dates(report: Report) -> None:
     survey, info = report.survey, report.info
     if report.target:
-        _on_target(report.target, survey, info)
+        _on_target(report.target, survey, info, report.settings)
         if report.target.indices:
             _on_indices(report.target.indices, report.settings)
     elif dates := _dates(info, report.unseen_dates):
@@ -285,21 +287,30 @@ def _on_dates(report: Report) -> None:
         )
 
 
-def _on_target(target: Target, survey: Survey, info: CubeInfo) -> None:
-    new = target.info
+def _on_target(target: Target, survey: Survey, info: CubeInfo, settings: Settings) -> None:
+    new, schedule, reduction = target.info, target.schedule, settings.series.composite
     span = f"from {date_label(new.dates, 0)} to " * (len(new.dates) > 1) + date_label(new.dates, -1)
-    note(f"Estimating {counted(len(new.dates), 'date')}: {span}")
-    seen = np.flatnonzero(survey.trusted.any(0))
-    first, last = (seen[pick(target.days[seen])] for pick in (np.argmin, np.argmax))
-    extrapolated = (target.asked < target.days[first] - SAME_DAY) | (
-        target.asked > target.days[last] + SAME_DAY
+    is_seen, estimated = np.asarray(survey.trusted.any(0)), np.ones(len(new.dates), bool)
+    if reduction:
+        note(f"Making {counted(len(new.dates), f'{reduction} composite')}, dated {span}")
+        estimated = np.array([not is_seen[members].any() for members in schedule.members])
+        if dates := _dates(new, estimated):
+            warn(f"these steps have no clear observation, so their composites are only estimates: {dates}")
+    else:
+        note(f"Estimating {counted(len(new.dates), 'date')}: {span}")
+    if target.regridding:
+        note(f"The output's grid has {describe_grid(new)}.")
+    seen = np.flatnonzero(is_seen)
+    first, last = (seen[pick(schedule.days[seen])] for pick in (np.argmin, np.argmax))
+    is_beyond = (schedule.asked < schedule.days[first] - SAME_DAY) | (
+        schedule.asked > schedule.days[last] + SAME_DAY
     )
-    if dates := _dates(new, extrapolated):
+    if dates := _dates(new, estimated & is_beyond):
         warn(
             f"the clear observations run from {date_label(info.dates, first)} "
             f"to {date_label(info.dates, last)}, so these dates beyond them are extrapolated: {dates}"
         )
-    _on_long_gaps(target, survey.clear_shares, ~extrapolated)
+    _on_long_gaps(target, survey.clear_shares, estimated & ~is_beyond)
 
 
 def _on_indices(indices: Indices, settings: Settings) -> None:
@@ -314,10 +325,11 @@ def _on_indices(indices: Indices, settings: Settings) -> None:
 
 
 def _on_long_gaps(target: Target, clear_shares: np.ndarray, inner: np.ndarray) -> None:
-    days = np.unique(target.days[clear_shares >= _USABLE_SHARE * clear_shares.max()])
+    asked = target.schedule.asked
+    days = np.unique(target.schedule.days[clear_shares >= _USABLE_SHARE * clear_shares.max()])
     step = np.median(np.diff(days)) if len(days) > 1 else 0
-    distance = np.abs(target.asked[:, None] - days).min(1)
-    far, borrowed = inner & (distance > max(_FAR_DAYS, step)), in_other_years(days, target.asked)
+    distance = np.abs(asked[:, None] - days).min(1)
+    far, borrowed = inner & (distance > max(_FAR_DAYS, step)), in_other_years(days, asked)
     if dates := _dates(target.info, far & borrowed):
         note(f"In long gaps, the same season of other years helps to estimate these dates: {dates}")
     if dates := _dates(target.info, unbridged := far & ~borrowed):

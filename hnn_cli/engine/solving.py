@@ -72,25 +72,27 @@ class SceneModel:
             self.fills_unseen_dates and self.smoothing and settings.traits.smooths_in_time
         )
 
+    def weights(self, clear: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        """Returns the (rows, cols, dates) weights of a tile's pixels for `resample`.
+
+        `clear` and `inside` flag the pixels that are observed, and that are in the swath.
+        """
+        assert self.smoothing is not None
+        shares, is_optical = self.smoothing.clear_shares, self.smoothing.is_optical
+        return entry_weights(clear, inside, self.screened, shares, is_optical)
+
     def resample(
         self,
         values: np.ndarray,
-        clear: np.ndarray,
-        inside: np.ndarray,
+        weights: np.ndarray,
         asked: np.ndarray,
         threads: int | None,
         with_errors: bool = False,
     ) -> list[np.ndarray]:
-        """Returns a filled tile on the `asked` days, and then its standard errors if wanted.
-
-        `clear` and `inside` flag the (rows, cols, dates) pixels that are observed, and that are in the swath.
-        """
-        smoothing = self.smoothing
-        assert smoothing is not None
-        shares, days = smoothing.clear_shares, self.day_numbers
-        weights = entry_weights(clear, inside, self.screened, shares, smoothing.is_optical)
+        """Returns a filled tile on the `asked` days, and then its standard errors if wanted."""
+        assert self.smoothing is not None
         with open_backend("cpu", threads) as backend:
-            return resample(values, weights, days, asked, smoothing, backend, with_errors)
+            return resample(values, weights, self.day_numbers, asked, self.smoothing, backend, with_errors)
 
     @property
     def informative(self) -> np.ndarray:
@@ -250,7 +252,7 @@ def fill(
         inside = inside | ~(inside & ~smoothed).any(2, keepdims=True)
         asked = model.day_numbers[smoothed]
         [restored.values[..., smoothed]] = model.resample(
-            restored.values, clear, inside, asked, settings.threads
+            restored.values, model.weights(clear, inside), asked, settings.threads
         )
     if outside is not None and outside.any():
         np.copyto(restored.values, np.nan, where=outside)

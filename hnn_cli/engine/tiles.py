@@ -8,14 +8,15 @@ from hnn_cli.cube import Origin, Window
 from hnn_cli.cube.windows import release_memory
 from hnn_cli.engine import solving
 from hnn_cli.engine.solving import SceneModel
+from hnn_cli.engine.steps import Tile
 from hnn_cli.engine.survey import trusted_values
-from hnn_cli.engine.target import Target, Tile
+from hnn_cli.engine.target import Target
 from hnn_cli.engine.uncertainty import Check, estimate_errors
 from hnn_cli.masking.scene import Scene
 from hnn_cli.options.config import Settings
 from hnn_cli.solvers.problem import Findings, OnStep, Replaced, ignore_step
 
-ESTIMATE, UNCERTAINTY, ORIGINS, DISTANCE = "estimate", "uncertainty", "origins", "distance"
+ESTIMATE, UNCERTAINTY, ORIGINS, DISTANCE, COUNT = "estimate", "uncertainty", "origins", "distance", "count"
 Layers = dict[str, np.ndarray]
 """Four-axis arrays of a tile or window, by those names. A float layer is NaN where it has no value."""
 

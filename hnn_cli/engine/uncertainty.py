@@ -145,7 +145,9 @@ def _smoothed_variances(
     clear, days = solving.clear_pixels(values), model.day_numbers
     whole = across_channels(values.reshape(*values.shape[:2], -1), model.channels).reshape(values.shape)
     counted = clear | ~clear.any(2, keepdims=True)
-    _, errors = model.resample(whole, clear, counted, days[dates], settings.threads, with_errors=True)
+    _, errors = model.resample(
+        whole, model.weights(clear, counted), days[dates], settings.threads, with_errors=True
+    )
     return np.square(errors)
 
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from hnn_cli import messages
 from hnn_cli.cube import Block, CubeInfo, Source, Window
 from hnn_cli.cube.axes import CUBE_AXES
 from hnn_cli.cube.views import Cropped, View
+from hnn_cli.cube.windows import WindowSet
 from hnn_cli.errors import HnnError
 from hnn_cli.formats.reading import RawArray, Transfer
 from hnn_cli.locations import copies, outermost
@@ -54,16 +55,22 @@ class Download:
     def __init__(self, scenes: int) -> None:
         self._scenes, self._lock = scenes, threading.Lock()
         self._parts: list[tuple[Cropped, Transfer]] = []
+        self._pieces: list[list[Window]] = []
         self._folder: Path | None = None
         self._is_fetched = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _finished, (self._folder,)
 
-    def add(self, crop: Cropped, transfer: Transfer) -> Source:
-        """Registers a window of a remote file, and returns a source that reads it from the download."""
+    def add(self, crop: Cropped, transfer: Transfer, needed: WindowSet | None) -> Source:
+        """Registers a window of a remote file, and returns a source that reads it from the download.
+
+        If only some parts of the window are `needed`, the rest is not fetched.
+        """
+        pieces = (needed.bounds_within(piece) if needed else piece for piece in _pieces(crop, transfer))
         self._parts.append((crop, transfer))
-        return _Fetched(crop, self, len(self._parts) - 1, transfer)
+        self._pieces.append([piece for piece in pieces if piece])
+        return _Fetched(crop, self, len(self._parts) - 1, transfer, needed)
 
     def folder(self) -> Path | None:
         """Fetches all windows once, and returns their folder, or None if there is no room for them."""
@@ -73,8 +80,10 @@ class Download:
         return self._folder
 
     def _fetch(self) -> Path | None:
-        pieces = [(index, piece) for index, part in enumerate(self._parts) for piece in _pieces(*part)]
-        size = messages.describe_bytes(sum(_bytes_to_read(*part) for part in self._parts))
+        pieces = [(index, piece) for index, own in enumerate(self._pieces) for piece in own]
+        size = messages.describe_bytes(
+            sum(_bytes_to_read(*self._parts[index], piece) for index, piece in pieces)
+        )
         scenes = counted(self._scenes, "scene")
         files = counted(len({crop.paths for crop, _ in self._parts}), "remote file")
         messages.note(f"Reading {scenes} in {files}: about {size}.")
@@ -86,7 +95,7 @@ class Download:
             if file.holder and (file.size <= _ALWAYS_CHECKED_BYTES or _is_most_of_file(crop))
         }
         in_parallel(lambda file: file.require_undamaged(), list(checked), "Checking")
-        room = sum(math.prod(crop.info.shape) * (crop.info.dtype.itemsize + 1) for crop, _ in self._parts)
+        room = sum(_bytes_to_keep(self._parts[index][0].info, piece) for index, piece in pieces)
         if room > copies.free_bytes() / 2:
             messages.note(
                 f"TMPDIR has too little room to keep their {messages.describe_bytes(room)} of pixels, "
@@ -128,6 +137,7 @@ class _Fetched(View):
     download: Download
     index: int
     transfer: Transfer
+    needed: WindowSet | None
 
     @property
     def info(self) -> CubeInfo:
@@ -135,8 +145,9 @@ class _Fetched(View):
         return self.source.info
 
     def read(self, window: Window) -> Block:
-        """Reads from the download, or from the remote file if there is none."""
-        if (folder := self.download.folder()) is None:
+        """Reads from the download, or from the remote file what that does not hold."""
+        is_fetched = not self.needed or self.needed.holds(window)
+        if not is_fetched or (folder := self.download.folder()) is None:
             block = self.source.read(window)
             for file in self.transfer.files:
                 file.require_unchanged()
@@ -153,10 +164,14 @@ def _is_most_of_file(crop: Cropped) -> bool:
     return 2 * crop.window.rows * crop.window.cols >= crop.source.info.rows * crop.source.info.cols
 
 
-def _bytes_to_read(crop: Cropped, transfer: Transfer) -> float:
-    """Estimates the traffic. Whole blocks come, also where only a corner of them is needed."""
-    pixels = 1
-    for part, side, length in zip(crop.window.slices, transfer.block, crop.source.info.shape, strict=False):
+def _bytes_to_keep(info: CubeInfo, piece: Window) -> int:
+    return piece.rows * piece.cols * math.prod(info.shape[2:]) * (info.dtype.itemsize + 1)
+
+
+def _bytes_to_read(crop: Cropped, transfer: Transfer, piece: Window) -> float:
+    """Estimates the traffic for a piece. Whole blocks come, also where only a corner of them is needed."""
+    pixels, window = 1, replace(piece, top=piece.top + crop.window.top, left=piece.left + crop.window.left)
+    for part, side, length in zip(window.slices, transfer.block, crop.source.info.shape, strict=False):
         pixels *= min(math.ceil(part.stop / side) * side, length) - part.start // side * side
     span = crop.steps[-1] + 1 - crop.steps[0]
     share = span / len(crop.source.info.dates) if transfer.by_date and crop.read_dates else 1

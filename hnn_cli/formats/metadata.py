@@ -125,14 +125,15 @@ def meant_calendar(calendar: str | None, units: str | None, tags: Mapping[str, s
 
 def encode_record(info: CubeInfo, keys: Collection[str] | None = None) -> str:
     """Returns the record as JSON, with all that is known of the cube or only the given keys."""
-    plain = asdict(Band())
+    plain = {key: value for key, value in asdict(Band()).items() if key != "common_name"}
     known = {
         "axes": info.axes,
         "variable": info.variable,
         # As text, since JSON has no NaN.
         "nodata": None if info.nodata is None else str(info.nodata),
         "bands": [
-            {key: value for key, value in vars(band).items() if value != plain[key]} for band in info.bands
+            {key: value for key, value in vars(band).items() if key in plain and value != plain[key]}
+            for band in info.bands
         ],
         "dates": [date and date.isoformat() for date in info.dates],
         "calendar": None if info.calendar == STANDARD else info.calendar,

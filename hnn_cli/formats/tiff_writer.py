@@ -17,6 +17,7 @@ from hnn_cli.formats.metadata import RECORD_NAME, encode_record, flatten_layers,
 from hnn_cli.formats.table import TIFF
 from hnn_cli.formats.tiff_reader import IMAGERY_SPECTRUM, TiffSource, band_texts, without_stale_tags
 from hnn_cli.formats.writing import Content
+from hnn_cli.sensors.bands import channels
 
 _LOSSLESS = ("NONE", "DEFLATE", "LZW", "ZSTD", "LZMA", "PACKBITS")
 _DERIVED_DOMAINS = ("IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS", "RPC")
@@ -36,7 +37,7 @@ class _Layout:
 
 
 def write(path: Path, content: Content, like: Source | None) -> None:
-    """Writes a GeoTIFF, with the compression, tiling, tags and colours of `like` if that is one."""
+    """Writes a COG, or a GeoTIFF with the compression, tiling, tags and colours of `like` if that is one."""
     content = content.widened({"float16": "float32"})
     if like is not None and like.info.format == "TIFF" and like.info.shape == content.info.shape:
         from hnn_cli.formats.tiff_pages import write_pages
@@ -51,7 +52,7 @@ def write(path: Path, content: Content, like: Source | None) -> None:
         first = path.with_name("plain.part") if layout.cloud_optimised else path
         _write_plain(first, content, layout, model)
         if layout.cloud_optimised:
-            _copy_as_cog(first, path, layout)
+            _copy_as_cog(first, path, layout, content.info.has_labels)
         _verify(path, content)
     if model:
         keep_terra_file(path, content.info, model)
@@ -65,10 +66,13 @@ def _masks_whole_pixels(content: Content) -> bool:
 
 
 def _choose_layout(content: Content, model: TiffSource | None) -> _Layout:
-    side = content.block_side()
-    tile = (side, side) if min(content.info.rows, content.info.cols) > 512 else None
+    info, side = content.info, content.block_side()
+    tile = (side, side) if min(info.rows, info.cols) > 512 else None
     if model is None:
-        return _Layout(tile=tile)
+        colours = [channel and channel.common_name for channel in channels(info)]
+        rgb = len(info.dates) == 1 and colours[:3] == ["red", "green", "blue"] and not info.has_labels
+        predictor = "3" if info.dtype.kind == "f" else "2"
+        return _Layout(predictor=predictor, tile=(side, side), cloud_optimised=True, rgb=rgb)
     with model.raster.open() as dataset:
         rgb = dataset.colorinterp[:3] == _RGB and _same_layers(model.info, content.info)
         if model.raster.kind is not TIFF:
@@ -206,7 +210,7 @@ def _add_tags(dataset: Any, index: int, tags: Mapping[str, Any], domain: str | N
     dataset.update_tags(index, domain, **usable)
 
 
-def _copy_as_cog(plain: Path, path: Path, layout: _Layout) -> None:
+def _copy_as_cog(plain: Path, path: Path, layout: _Layout, has_labels: bool) -> None:
     rasterio.shutil.copy(
         plain,
         path,
@@ -214,7 +218,8 @@ def _copy_as_cog(plain: Path, path: Path, layout: _Layout) -> None:
         compress=layout.compression,
         predictor={"2": "STANDARD", "3": "FLOATING_POINT"}.get(layout.predictor, "NO"),
         blocksize=max(layout.tile or (256,)),
-        resampling="NEAREST",
+        resampling="NEAREST" if has_labels else "AVERAGE",
+        level=1,
         bigtiff="IF_SAFER",
     )
 

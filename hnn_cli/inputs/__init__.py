@@ -24,6 +24,7 @@ from hnn_cli.errors import InputError
 from hnn_cli.formats.table import writable_name
 from hnn_cli.inputs import acquisitions, files, masks, offsets, products
 from hnn_cli.inputs.assets import Asset, absolute, common_folder, in_period, open_each, without_ranges
+from hnn_cli.inputs.bands import order_named
 from hnn_cli.inputs.names import finest
 from hnn_cli.inputs.stack import Frame, Stack, crs_model
 from hnn_cli.locations import is_archive, outermost, unpacked_name
@@ -38,10 +39,25 @@ from hnn_cli.sensors.names import Role
 if TYPE_CHECKING:
     from hnn_cli.inputs.area import Area
     from hnn_cli.inputs.mosaic import Mosaic
+    from hnn_cli.masking.atlas import Atlas
 
 _MOST_NAMED_BANDS = 15
 Coverage = Callable[[Window], np.ndarray | None]
 """Flags the entries of a window that are off some extent, or returns None if there are none."""
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Says what a command needs of its input, beyond the user's options."""
+
+    bands: Sequence[str] = ()
+    """If only these are needed, by their common names or their own, others may be lacking on some dates."""
+    one_grid: bool = False
+    """Whether the output mirrors no file, so that files in several CRSs may be laid on the commonest."""
+    surroundings: bool = False
+    """Whether the land around the features of --aoi is read too, as for a table."""
+    map: bool = True
+    """Whether the pixels must stay in place. If not, the land between far-apart features is left out."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +76,11 @@ class Input:
     """The folder that an output of many files mirrors. None if the input is one file."""
     paths: tuple[Path, ...]
     """The files that no output may replace."""
+    band_order: Sequence[int]
+    """The scene's bands in the order in which --bands names them."""
+    area: "Area | None"
+    atlas: "Atlas | None"
+    """The land around the area's features, if that is needed."""
 
     @property
     def info(self) -> CubeInfo:
@@ -75,22 +96,21 @@ class Input:
 
 
 def open_input(
-    inputs: Sequence[str], options: SceneOptions, series: bool, needed: Sequence[str] = ()
+    inputs: Sequence[str], options: SceneOptions, series: bool, needs: Needs | None = None
 ) -> Input:
     """Opens files, folders, globs, archives, a CSV list or STAC sources as one scene.
 
     It reads headers and small samples only. For a `series`, masks that come with the input are used without
     being asked for. What there is to say about the input waits in the scene's notes and cautions.
-    If only some bands are `needed`, by their common names, others may be lacking on some dates.
     """
     with listening(held := Held()):
-        opened = _open([str(text) for text in inputs], options, series, needed)
+        opened = _open([str(text) for text in inputs], options, series, needs or Needs())
     opened.scene.notes = (*_summary(opened, options, series), *held.notes)
     opened.scene.cautions = tuple(held.warnings)
     return opened
 
 
-def _open(inputs: list[str], options: SceneOptions, series: bool, needed: Sequence[str]) -> Input:
+def _open(inputs: list[str], options: SceneOptions, series: bool, needs: Needs) -> Input:
     inputs, named_masks = files.split_masks(inputs, options.masks)
     options = replace(options, masks=named_masks)
     period = None if options.period is None else parse_period(options.period)
@@ -108,8 +128,10 @@ def _open(inputs: list[str], options: SceneOptions, series: bool, needed: Sequen
     images = area.select(images) if area else images
     earlier_results = {path for row in images if row.is_result for path in row.reader.paths}
     is_by_place = bool(area or catalog)
-    model = crs_model(images) if is_by_place else None
-    groups = _group([row.in_crs_of(model) for row in images], options, period, needed)
+    model = crs_model(images) if is_by_place or needs.one_grid else None
+    bands = without_ranges(options.bands, {band.name for row in images for band in row.bands})
+    groups = _group([row.in_crs_of(model) for row in images], bands, options, period, needs.bands)
+    band_order = order_named(groups, bands) if bands else range(sum(len(row.bands) for row in groups[-1]))
     groups = products.with_scaling(groups)
     if options.offsets or any(scaling_of(band) for rows in groups for row in rows for band in row.bands):
         window_of = area.window_on if area else attrgetter("whole")
@@ -120,8 +142,11 @@ def _open(inputs: list[str], options: SceneOptions, series: bool, needed: Sequen
     chosen = masks.choose(by_path, beside, given, options, series)
     groups, nodata = products.with_nodata(groups, masks.presets_of(chosen, options), options.nodata)
 
-    frame = Frame.of(groups, options.align, is_by_place, model, period)
-    frame = area.crop(frame) if area else frame
+    frame, atlas = Frame.of(groups, options.align or model is not None, is_by_place, model, period), None
+    if area and options.aoi and needs.surroundings:
+        frame, atlas = area.crop_around(frame, may_pack=not needs.map)
+    elif area:
+        frame = area.crop(frame)
     stack, nodata = Stack.of(frame, nodata, bool(options.offsets))
     clouds = masks.open_clouds(chosen, frame, options) if chosen else None
     footprint = masks.open_footprint(frame, options) if options.footprint else None
@@ -130,6 +155,8 @@ def _open(inputs: list[str], options: SceneOptions, series: bool, needed: Sequen
         from hnn_cli.inputs.mosaic import Mosaic
 
         mosaic = Mosaic(stack, passes, clouds, nodata)
+        if not frame.patches:
+            mosaic.require_compact()
 
     def joined(layers: Masks | None) -> Masks | None:
         return mosaic.masks(layers) if mosaic and layers else layers
@@ -143,6 +170,7 @@ def _open(inputs: list[str], options: SceneOptions, series: bool, needed: Sequen
         uncovered=partial(_off_either, source.uncovered, frame.outside_area),
         can_exclude=len(by_path) > 1,
     )
+    scene = atlas.applied_to(scene) if atlas else scene
     stacks = [each for each in (stack, clouds, footprint) if each]
     local = [row.location for row in found if isinstance(row.location, Path)]
     paths = [path for each in stacks for path in each.paths]
@@ -155,7 +183,8 @@ def _open(inputs: list[str], options: SceneOptions, series: bool, needed: Sequen
             home = root.relative_to(Path.cwd())
     home = _local_home(home, root is not None, found, catalog, documents)
     rows = tuple(row for each in stacks for part in each.parts for row in part.rows)
-    return Input(rows, scene, stack, mosaic, home, root, tuple(dict.fromkeys((*paths, *documents))))
+    read = tuple(dict.fromkeys((*paths, *documents)))
+    return Input(rows, scene, stack, mosaic, home, root, read, band_order, area, atlas)
 
 
 def _find(
@@ -227,11 +256,10 @@ def _by_role(found: list[Asset], options: SceneOptions) -> tuple[list[Asset], li
 
 
 def _group(
-    images: list[Asset], options: SceneOptions, period: Period | None, needed: Sequence[str]
+    images: list[Asset], bands: list[str], options: SceneOptions, period: Period | None, needed: Sequence[str]
 ) -> list[list[Asset]]:
     """Chooses the bands, and returns the rows of each acquisition."""
     aside = [layer for layer in (not options.masks and options.mask_variable, options.footprint) if layer]
-    bands = without_ranges(options.bands, {band.name for row in images for band in row.bands})
     images = [products.with_sensor(row) for row in images]
     if len(images) > 1:
         return acquisitions.group([row.arranged(aside=aside) for row in images], bands, aside, period, needed)

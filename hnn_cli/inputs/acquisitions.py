@@ -205,7 +205,7 @@ def _chosen_bands(
         if unknown := [band for key, band in wanted.items() if key not in layers]:
             offered = ",".join(layers.values())
             raise InputError(f"No file holds the band {unknown[0]}. Give --bands some of: {offered}.")
-        return [row for row in rows if band_key(row.layer) in wanted]
+        return [numbering.with_common_name(row) for row in rows if band_key(row.layer) in wanted]
     kept = [row for row in rows if not (row.layer and row.time in stacked)]
     kept = _leave_out(rows, kept, "single bands beside the multi-band files; --bands chooses them", left_out)
 
@@ -268,7 +268,7 @@ def _without_partial_bands(groups: list[list[Asset]], needed: Sequence[str]) -> 
     """Drops the single bands that some dates lack, unless that would drop what is needed."""
     shared = set.intersection(*({band_key(row.layer) for row in rows} for rows in groups))
     kept = [[row for row in rows if band_key(row.layer) in shared] for rows in groups]
-    held = {measured_by(row.layer, row.sensor) for row in kept[0]}
+    held = {measured_by(row.layer, row.sensor) for row in kept[0]} | shared
     if not set(needed) <= held | ({"nir"} if "nir08" in held else set()):
         return groups
     if partial := [

@@ -1,30 +1,20 @@
 """Reads the area that `--bbox` and `--aoi` ask for, and crops an input to it."""
 
-import json
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
-from xml.etree import ElementTree
 
-import numpy as np
-import shapely
-
+from hnn_cli.cube import Window
 from hnn_cli.cube.grids import pixel_area
-from hnn_cli.cube.region import MALFORMED, Region, in_degrees, may_be_in_degrees
+from hnn_cli.cube.region import Region, may_be_in_degrees
 from hnn_cli.errors import InputError
-from hnn_cli.formats.reading import check_file
+from hnn_cli.formats.vectors import read_features
 from hnn_cli.inputs.assets import Asset
 from hnn_cli.inputs.stack import Frame
-from hnn_cli.locations import Location, first_bytes, read_small
 from hnn_cli.locations.urls import locate
+from hnn_cli.masking.atlas import Atlas
 from hnn_cli.messages import note
 from hnn_cli.options.specs import SceneOptions
-from hnn_cli.options.values import decoded, parse_bbox
-
-MOST_BYTES = 32 << 20
-_SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
+from hnn_cli.options.values import parse_bbox
 
 
 @dataclass(frozen=True)
@@ -48,12 +38,22 @@ class Area(Region):
 
     def crop(self, frame: Frame) -> Frame:
         """Narrows a frame to the pixels that the area touches."""
-        (window, outside), whole = self.pixels(frame.whole), frame.whole
-        note(
-            f"{self.option} keeps {window.rows} × {window.cols} of {whole.rows} × {whole.cols} pixels, "
-            f"from row {window.top} and col {window.left}."
-        )
+        window, outside = self.pixels(frame.whole)
+        self._tell(window, frame)
         return replace(frame, window=window, outside_area=outside)
+
+    def crop_around(self, frame: Frame, may_pack: bool) -> tuple[Frame, Atlas]:
+        """Narrows a frame to the features and the land around them, for a table."""
+        atlas = Atlas.around(self.zones(frame.whole), frame.window, may_pack)
+        self._tell(atlas.crop, frame)
+        self.warn_of_empty(atlas.zones)
+        return replace(frame, window=atlas.crop, patches=atlas.patches), atlas
+
+    def _tell(self, window: Window, frame: Frame) -> None:
+        note(
+            f"{self.option} keeps {window.rows} × {window.cols} of {frame.whole.rows} × {frame.whole.cols} "
+            f"pixels, from row {window.top} and col {window.left}."
+        )
 
     def _require_place(self, row: Asset) -> None:
         info = row.info
@@ -68,59 +68,9 @@ class Area(Region):
 
 
 def read_area(options: SceneOptions) -> Area:
-    """Returns the box of `--bbox`, the polygons of `--aoi`, or the part of the polygons in the box."""
+    """Returns the box of `--bbox`, the features of `--aoi`, or their parts in the box."""
     box = None if options.bbox is None else parse_bbox(options.bbox)
-    return Area.of(box, None if options.aoi is None else _read_polygons(locate(options.aoi)))
-
-
-def _read_polygons(location: Location) -> np.ndarray:
-    """Returns the polygons of a vector file, in longitude and latitude."""
-    from pyogrio import raw
-
-    if isinstance(location, Path):
-        check_file(location)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            meta, _, shapes, _ = raw.read(_checked(location), columns=[], force_2d=True)
-            shapes = shapely.from_wkb(shapes, on_invalid="fix")
-    except InputError:
-        raise
-    except MALFORMED:
-        raise InputError(
-            f"--aoi {location} is not valid GeoJSON, KML, Shapefile or GeoPackage. "
-            "Convert other formats with: ogr2ogr area.geojson FILE."
-        ) from None
-    if len(shapes) and not meta["crs"]:
-        raise InputError(f"--aoi {location} has no CRS. Give it one with: ogr2ogr -a_srs EPSG:CODE.")
-    return in_degrees(shapes, meta["crs"], f"--aoi {location}")
-
-
-def _checked(location: Location) -> bytes | Path:
-    """Returns what GDAL may open. GDAL would take any format, also those that name files or servers."""
-    start = first_bytes(location, 16)
-    if isinstance(location, Path) and start.startswith(_SIGNATURES.get(location.suffix.lower(), ())):
-        return location.absolute()
-    text = read_small(location, MOST_BYTES, decoded).strip()
-    if text.startswith("<"):
-        root = ElementTree.fromstring(text)
-        if not root.tag.endswith("kml") or root.find(".//{*}NetworkLink") is not None:
-            raise ValueError("no KML, or one that links to others")
-        return text.encode()
-    document = json.loads(text, object_hook=partial(_without_linked_crs, location))
-    features = document.get("features", [document if "geometry" in document else {"geometry": document}])
-    features = [feature | {"type": "Feature"} for feature in features if feature["geometry"]]
-    for feature in features:  # GDAL drops a malformed geometry without a word, where shapely raises.
-        shapely.geometry.shape(feature["geometry"])
-    return json.dumps(
-        {"type": "FeatureCollection", "crs": document.get("crs"), "features": features}
-    ).encode()
-
-
-def _without_linked_crs(location: Location, node: dict) -> dict:
-    """Refuses the `crs` member of old GeoJSON where it gives a URL, which GDAL would fetch."""
-    crs = node.get("crs")
-    if isinstance(crs, dict) and str(crs.get("type")).lower() not in ("name", "epsg"):
-        raise InputError(
-            f"--aoi {location} names a CRS that has no EPSG code. Convert it with: ogr2ogr -t_srs EPSG:4326."
-        )
-    return node
+    if options.aoi is None:
+        return Area.of(box, None)
+    location = locate(options.aoi)
+    return Area.of(box, read_features(location), f"--aoi {location}")

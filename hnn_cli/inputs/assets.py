@@ -22,7 +22,7 @@ from hnn_cli.formats.reading import FileSource
 from hnn_cli.locations import Location, is_remote, name_of
 from hnn_cli.messages import listing, note
 from hnn_cli.options.values import Period
-from hnn_cli.sensors.bands import band_names, channels, find_band, scaling_of
+from hnn_cli.sensors.bands import band_names, channels, find_band, scaling_of, with_common_names
 from hnn_cli.sensors.names import Role, image_layers, layer_label, platform_in
 from hnn_cli.sensors.providers import SENSORS, Product, QaRule, common_name, measured_by, sensor_of
 
@@ -184,7 +184,8 @@ class Asset:
         dates = [date for date in file.info.dates if date]
         if len(dates) == len(file.info.dates) and dates != sorted(dates):
             file = file.with_dates(sorted(range(len(dates)), key=dates.__getitem__))
-        chosen = [_required_band(file.info, band, self.reader.paths[0]) for band in bands]
+        file = replace(file, info=with_common_names(file.info)) if bands else file
+        chosen = [required_band(file.info, band, self.reader.paths[0]) for band in bands]
         chosen = chosen or image_layers([band.name or "" for band in file.info.bands])
         return self.showing(file, sorted(set(chosen) - {find_band(file.info, name) for name in aside}))
 
@@ -265,7 +266,8 @@ def _completed(info: CubeInfo, stated: Sequence[Band], nodata: float | None) -> 
     return replace(info, bands=tuple(bands), wavelength_unit=unit)
 
 
-def _required_band(info: CubeInfo, wanted: str, path: Path) -> int:
+def required_band(info: CubeInfo, wanted: str, path: Path) -> int:
+    """Returns the index of a file's band that --bands names, or refuses."""
     if (band := find_band(info, wanted)) is not None:
         return band
     measured = [channel and channel.common_name for channel in channels(info)]

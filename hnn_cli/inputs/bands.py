@@ -4,15 +4,17 @@ import re
 import shlex
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from hnn_cli.cube import Band
 from hnn_cli.cube.dates import without_date
 from hnn_cli.errors import InputError
-from hnn_cli.inputs.assets import Asset
+from hnn_cli.inputs.assets import Asset, required_band
 from hnn_cli.messages import listing, note, warn
-from hnn_cli.sensors.bands import stated_nm
+from hnn_cli.sensors.bands import stated_nm, with_common_names
 from hnn_cli.sensors.names import band_in, natural_order
 from hnn_cli.sensors.providers import SENSORS, band_key, common_name, measured_by
 
@@ -46,6 +48,20 @@ class Numbering:
         for sensor in sorted(names, key=lambda sensor: (sensor != self._leader, sensor or "")):
             for name in sorted(names[sensor], key=lambda name: (natural_order(name), name)):
                 self._labels.setdefault(self._meaning(sensor, name), self._as_leader(sensor, name))
+        # With no sensor known, a number has the meaning on which all likely sensors agree.
+        unknown = () if self._leader else tuple(map(Band, sorted(names[None])))
+        self._agreed = {
+            band.name: band.common_name
+            for band in with_common_names(replace(rows[0].info, bands=unknown)).bands
+        }
+        for number, common in self._agreed.items():
+            if number and common:
+                self._labels.setdefault(self._meaning(None, common), number)
+
+    def with_common_name(self, row: Asset) -> Asset:
+        """Returns the file of a single band, which keeps what it measures when the others are dropped."""
+        bands = tuple(replace(band, common_name=self._agreed.get(row.layer)) for band in row.file.info.bands)
+        return row.showing(replace(row.file, info=replace(row.file.info, bands=bands)), row.chosen)
 
     def meanings(self, row: Asset) -> tuple[str, ...]:
         """Returns the common name of each band, where one is known, and else its name in one spelling."""
@@ -140,6 +156,22 @@ def in_one_order(groups: list[list[Asset]], numbering: Numbering, by_position: b
         [row.showing(row.file, orders[row.path]) if row.path in orders else row for row in rows]
         for rows in groups
     ]
+
+
+def order_named(groups: Sequence[Sequence[Asset]], bands: Sequence[str]) -> list[int]:
+    """Returns the indices of a series' chosen bands, in the order in which `bands` names them."""
+    numbering, rows = Numbering([row for rows in groups for row in rows]), groups[-1]
+    labels, order = [band_key(label) for row in rows for label in numbering.labels(row)], []
+    common = [band.common_name for row in rows for band in row.bands]
+    for band in bands:
+        with suppress(InputError, ValueError):  # A quality band may be named, and is not among them.
+            if (key := band_key(numbering.wanted(band))) in labels:
+                order.append(labels.index(key))
+            elif common_name(band) and common_name(band) in common:
+                order.append(common.index(common_name(band)))
+            else:
+                order.append(rows[0].chosen.index(required_band(rows[0].file.info, band, rows[0].path)))
+    return list(dict.fromkeys([*order, *range(len(labels))]))
 
 
 def _odd_band(row: Asset, model: Asset, names_fit: Sequence[bool]) -> str | None:

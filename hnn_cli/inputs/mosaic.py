@@ -32,8 +32,18 @@ class Mosaic:
         self._stack, self._passes, self._clouds, self._nodata = stack, passes, clouds, nodata
         self.info = replace(stack.info, dates=tuple(stack.info.dates[first] for first, *_ in passes))
         self._last: tuple[Window, np.ndarray] | None = None
+        sizes = [len(parts) for parts in passes if len(parts) > 1]
+        note(
+            f"On {len(sizes)} of {len(passes)} dates, up to {max(sizes)} tiles or rows of one pass are "
+            "joined, and clear pixels win."
+        )
+
+    def require_compact(self) -> None:
+        """Refuses tiles that lie so far apart that their grid is nearly empty."""
         finest = {}
-        for row in sorted((row for part in stack.parts for row in part.rows), key=lambda row: row.info.rows):
+        for row in sorted(
+            (row for part in self._stack.parts for row in part.rows), key=lambda row: row.info.rows
+        ):
             finest[row.index] = row.info
         covered = sum({info.grid.transform: info.rows * info.cols for info in finest.values()}.values())
         if self.info.rows * self.info.cols > _MOST_SPREAD * covered:
@@ -41,11 +51,6 @@ class Mosaic:
                 f"The tiles lie far apart, on a grid of {self.info.rows} × {self.info.cols} pixels that is "
                 "nearly empty. Run each place on its own, with --bbox or --exclude."
             )
-        sizes = [len(parts) for parts in passes if len(parts) > 1]
-        note(
-            f"On {len(sizes)} of {len(passes)} dates, up to {max(sizes)} tiles or rows of one pass are "
-            "joined, and clear pixels win."
-        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None}

@@ -12,6 +12,7 @@ import numpy as np
 from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.cube.grids import CrsError, GridError, Placement, describe_grid, enclosing, pixel_area, same_crs
 from hnn_cli.cube.views import Cropped, cropped_info
+from hnn_cli.cube.windows import WindowSet
 from hnn_cli.errors import InputError
 from hnn_cli.formats.reading import for_each_file
 from hnn_cli.inputs.acquisitions import passes_of
@@ -67,6 +68,8 @@ class Frame:
     """What files in another CRS are aligned with."""
     outside_area: Callable[[Window], np.ndarray] | None = None
     """Flags the pixels of the output grid that lie outside the polygons of --aoi."""
+    patches: Sequence[Window] = ()
+    """The only parts of the output grid that will be read, if not all of it will."""
 
     @classmethod
     def of(
@@ -129,11 +132,27 @@ class Frame:
         if transfer or window != own.whole or len(set(steps)) < len(own.dates):
             read_dates = first.reader.read_dates if file.source is first.reader else None
             crop, file = Cropped.under(file, window, steps, read_dates)
-            file = replace(file, source=self._download.add(crop, transfer)) if transfer else file
+            file = (
+                replace(file, source=self._download.add(crop, transfer, self._needed(placement)))
+                if transfer
+                else file
+            )
         elif len(steps) > len(own.dates):
             file = file.with_dates(steps)
         rows = [replace(row, file=file, step=step) for step, row in enumerate(rows)]
         return Part(rows, placement, slice(len(first.bands)))
+
+    def _needed(self, placement: Placement) -> WindowSet | None:
+        """Returns the parts of a file that lie under the patches, if there are any."""
+        if self.patches and placement not in self._under_patches:
+            self._under_patches[placement] = WindowSet(
+                [placement.cropped(patch)[0] for patch in self.patches]
+            )
+        return self._under_patches.get(placement)
+
+    @cached_property
+    def _under_patches(self) -> dict[Placement, WindowSet]:
+        return {}
 
     @cached_property
     def _download(self) -> "Download":
@@ -250,7 +269,9 @@ def _common_grid(rows: Sequence[Asset], align: bool, may_lie_apart: bool) -> Cub
             if not (placement.overlap or may_lie_apart):
                 raise GridError("lies on other ground by its transform")
         except GridError as error:
-            hint = " With --bbox or --aoi, files are laid on the commonest CRS." * isinstance(error, CrsError)
+            hint = " timeseries, --bbox and --aoi lay files on the commonest CRS." * isinstance(
+                error, CrsError
+            )
             raise InputError(
                 f"The grids differ: {compared} {error}. "
                 f"Put it on the same grid, or leave it out with --exclude.{hint}"

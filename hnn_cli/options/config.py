@@ -16,7 +16,8 @@ from hnn_cli.options.table import KEYS, OPTIONS, options_of
 _NOISE, _GAPS = {"case", "noise"}, {"sr", "gaps", "gap_size", "simulate"}
 _REPLACED_BY_FLAG = {
     "every": {"at"},
-    "at": {"every"},
+    "at": {"every", "composite"},
+    "composite": {"at"},
     "case": {"noise"},
     "sr": {"simulate"},
     "simulate": {"sr", "gaps", "gap_size"},
@@ -59,6 +60,8 @@ class Settings:
     """Needs `check`, which calibrates the standard errors."""
     with_origins: bool = False
     with_distance: bool = False
+    table: bool = False
+    """Whether the result is a table of the features' means. The land around them then informs their fit."""
     preview_bands: str | None = None
 
     # How the run is carried out
@@ -134,6 +137,7 @@ class Settings:
             "nodata": nodata[0] if len(nodata) == 1 else nodata or None,
             "fill": self.fill if self.traits.denoises else None,
             **{key: value for key, value in asdict(self.series).items() if value},
+            "table": self.table or None,
             "screen": self.screen,
             "coregister": self.coregister or None,
             "seed": self.seed,

@@ -10,6 +10,7 @@ from typing import Any
 from hnn_cli.errors import InputError
 from hnn_cli.messages import Message
 from hnn_cli.options import values
+from hnn_cli.options.formulas import BAND_RANGES
 
 QA_PRESETS = (
     "landsat-c2", "landsat-c1-bqa", "landsat-c1-pixel-qa", "s2-scl", "s2-qa60", "s2-msk-classi", "dea-fmask",
@@ -105,35 +106,58 @@ def as_ranges(numbers: Sequence[int]) -> tuple[int | str, ...]:
     return tuple(written)
 
 
-INDEX_NAMES = ("ndvi", "evi", "ndwi", "ndmi", "nbr")
-INDEX_BAND_NAMES = ("blue", "green", "red", "nir", "swir16", "swir22")
-"""`sensors.indices` defines the indices, and finds these bands."""
-MONTH = "month"
+DEKAD = "dekad"
+MONTHS_IN_STEP = {"month": 1, "quarter": 3, "year": 12}
+REDUCTIONS = ("median", "mean", "min", "max")
 
 
 @dataclass(frozen=True)
 class SeriesOptions:
-    """The options that say which dates to estimate, and which indices to compute."""
+    """The options that say which dates to estimate, which indices to compute, and on which grid."""
 
     every: str | None = None
-    """The step between the dates, such as "10d", or `MONTH`."""
+    """The step between the dates: days such as "10d", `DEKAD`, or a key of `MONTHS_IN_STEP`."""
     at: tuple[str, ...] = ()
     """The dates, in ISO form."""
     index: tuple[str, ...] = ()
+    """Each is what `formulas.Formula.of` takes."""
     index_bands: tuple[str, ...] = ()
-    """Each is one of `INDEX_BAND_NAMES`, "=", and a band's name or number."""
+    """Each is a key of `formulas.BAND_RANGES`, "=", and a band's name or number."""
     reflectance: tuple[float, ...] = ()
     """The scale and offset that turn stored values into reflectance."""
+    composite: str | None = None
+    """One of `REDUCTIONS`."""
+    max_gap: str | None = None
+    """Days, such as "30d"."""
+    crs: str | None = None
+    resolution: str | None = None
+    """A number in the units of the CRS, or one of metres that ends in "m"."""
 
 
 def step(value: Any) -> str:
-    """Parses a step between dates into whole days, such as "10d", or `MONTH`."""
-    written = values.text(value).lower()
-    if re.fullmatch(r"(1 ?)?month(ly|s)?", written):
-        return MONTH
-    if not (match := re.fullmatch(r"0*([1-9]\d{0,4}) ?(d|days?)?", written)):
-        raise ValueError("give whole days, such as 10d, or month")
+    """Parses a step between dates into the form of `SeriesOptions.every`."""
+    if named := re.fullmatch(
+        r"(?:1 ?)?(week|dekad|month|quarter|year)(?:ly|al|s)?", values.text(value).lower()
+    ):
+        return "7d" if named[1] == "week" else named[1]
+    try:
+        return whole_days(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or week, dekad, month, quarter or year") from None
+
+
+def whole_days(value: Any) -> str:
+    """Parses a number of days into a text such as "10d"."""
+    if not (match := re.fullmatch(r"0*([1-9]\d{0,4}) ?(d|days?)?", values.text(value).lower())):
+        raise ValueError("give whole days, such as 10d")
     return f"{match[1]}d"
+
+
+def pixel_size(value: Any) -> str:
+    """Parses a size into the form of `SeriesOptions.resolution`."""
+    written = values.text(value).lower()
+    size = values.positive(re.sub(r"k?m$", "", written)) * (1000 if written.endswith("km") else 1)
+    return repr(size).removesuffix(".0") + "m" * written.endswith("m")
 
 
 def iso_date(value: Any) -> str:
@@ -157,7 +181,7 @@ def _band_choice(value: Any) -> str:
     role, _, band = values.text(value).partition("=")
     if not band.strip():
         raise ValueError("give what a band is and its name or number, such as red=3")
-    return f"{values.one_of(*INDEX_BAND_NAMES)(role)}={band.strip()}"
+    return f"{values.one_of(*BAND_RANGES)(role)}={band.strip()}"
 
 
 def scaling(value: Any) -> tuple[float, float]:

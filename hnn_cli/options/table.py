@@ -7,7 +7,7 @@ and leaves that field at its default.
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 
-from hnn_cli.options import specs, values
+from hnn_cli.options import formulas, specs, values
 from hnn_cli.options.settings import BASELINES, METHODS, MOST_STRENGTH, SOLVERS, TASKS, SolverSettings
 from hnn_cli.options.specs import CASES, GAP_KINDS, MOST_DILATION, NOISE_KEYS, QA_CHOICES, QA_PRESETS
 from hnn_cli.options.values import comma_separated, integer, list_of, one_of, positive, switch, text
@@ -23,7 +23,7 @@ class Option:
     """The commands that have its flag. An option with none is for configs only."""
     parse: values.Parser
     metavar: str = ""
-    """What stands for the value in the help. A switch has none."""
+    """What stands for the value in the help. A switch has none. In brackets, the value may be left out."""
     help: str = ""
     _: KW_ONLY
     group: str = ""
@@ -96,13 +96,13 @@ OPTIONS = (
 
     *grouped("New dates and indices",
         Option("every", _NEW_DATES, specs.step, "STEP",
-               "Estimate dates at this step, such as 10d or month, from the start of the period.",
-               in_python=True),
+               "Estimate dates at this step from the start of the period: days such as 10d, or week, dekad, "
+               "month, quarter or year.", in_python=True),
         Option("at", _NEW_DATES, comma_separated(specs.iso_date), "DATE,DATE", "Estimate these dates.",
                adds_up=True, in_python=True),
-        Option("index", _NEW_DATES, comma_separated(one_of(*specs.INDEX_NAMES)), "NAME,NAME",
-               f"Give these indices in place of the bands: {', '.join(specs.INDEX_NAMES)}.",
-               adds_up=True, in_python=True)),
+        Option("index", _NEW_DATES, formulas.indices, "NAME,NAME",
+               f"Give these indices in place of the bands: {', '.join(formulas.INDICES)}, or a formula such "
+               "as mine=(nir-red)/(nir+red).", adds_up=True, in_python=True)),
 
     *grouped("What to remove",
         Option("strength", ("denoise",), values.up_to(MOST_STRENGTH), f"0..{MOST_STRENGTH}",
@@ -123,10 +123,21 @@ OPTIONS = (
         Option("period", _READ, text, "A..B", "Take only the dates from A to B, such as 2024-03..2024-10.",
                in_python=True),
         Option("aoi", _READ, text, "FILE",
-               "Crop to the polygons in this GeoJSON, KML, Shapefile or GeoPackage file, and leave the "
-               "pixels outside them empty."),
+               "Keep only the polygons and points in this GeoJSON, KML, Shapefile or GeoPackage file."),
         Option("bbox", _READ, _joined, "W,S,E,N", "Crop to this box of longitude and latitude.",
                in_python=True)),
+
+    *grouped("Composites and grids",
+        Option("composite", _NEW_DATES, one_of(*specs.REDUCTIONS), "NAME",
+               "Reduce the clear observations of each step, or of the whole period, to one image: "
+               f"{', '.join(specs.REDUCTIONS)}.", in_python=True),
+        Option("max_gap", _NEW_DATES, specs.whole_days, "DAYS",
+               "Leave empty what lies further than this from a clear observation, such as 30d.",
+               in_python=True),
+        Option("crs", _NEW_DATES, text, "CRS",
+               "Write in this CRS, such as EPSG:4326.  [default: the input's]"),
+        Option("resolution", _NEW_DATES, specs.pixel_size, "SIZE",
+               "The side of a pixel in the units of the CRS, or as in 30m. Larger pixels are averages.")),
 
     *grouped("Clouds and masks",
         Option("qa", _MASKED, one_of(*QA_CHOICES), "PRESET",
@@ -150,9 +161,11 @@ OPTIONS = (
                in_config=False),
         Option("check", _FILL, switch, "", "Report the expected error, by hiding observed entries.",
                in_config=False, in_python=True),
-        _file("uncertainty", _FILL, "Write a standard error for each filled entry."),
+        replace(_file("uncertainty", _FILL, "Write a standard error for each filled entry. A table gets "
+                      "them as columns, and needs no FILE."), metavar="[FILE]"),
         _file("filled_mask", _RESTORE, "Write what was filled or replaced, and how."),
         _file("distance", _NEW_DATES, "Write the days from each value to its nearest clear observation."),
+        _file("count", _NEW_DATES, "Write how many clear observations each pixel of a composite had."),
         _file("residual", ("denoise",), "Write what was removed: the input less the output."),
         _file("noise_covariance", ("denoise",), "Write the noise's covariance between bands (.csv)."),
         Option("float32", ("denoise",), switch, "", "Write float32, so that integers are not rounded.")),
@@ -191,7 +204,7 @@ OPTIONS = (
                "These dates' values carry an added V, as in 2022-01-25..=1000.",
                field="offsets", repeated=True, in_python=True),
         Option("index_bands", _NEW_DATES, specs.band_choices, "red=N,nir=N",
-               f"Which bands are {', '.join(specs.INDEX_BAND_NAMES)}, where the input does not say.",
+               f"Which bands are {', '.join(formulas.BAND_RANGES)}, where the input does not say.",
                adds_up=True, in_python=True),
         Option("reflectance", _NEW_DATES, specs.scaling, "SCALE[,OFFSET]",
                "Reflectance is stored × SCALE + OFFSET.  [default: by the metadata]", in_python=True)),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -105,7 +106,17 @@ def _channel(band: Band, sensors: list[str]) -> Channel | None:
         return Channel(common, COMMON_NAMES[common])
     found = [SENSORS[sensor].bands.get(band_key(band.name or "")) for sensor in sensors]
     centres = [channel.centre_nm for channel in found if channel]
-    return found[0] if centres and all(found) and max(centres) < _ALIKE * min(centres) else None
+    if centres and all(found) and max(centres) < _ALIKE * min(centres):
+        return found[0]
+    return Channel(band.common_name, COMMON_NAMES[band.common_name]) if band.common_name else None
+
+
+def with_common_names(info: CubeInfo) -> CubeInfo:
+    """Returns a cube whose bands keep what they measure, also when the others are dropped."""
+    pairs = zip(info.bands, channels(info), strict=True)
+    return replace(
+        info, bands=tuple(replace(band, common_name=own.common_name if own else None) for band, own in pairs)
+    )
 
 
 def band_names(info: CubeInfo) -> list[str]:

@@ -1,8 +1,7 @@
-"""Spectral indices of a cube: their formulas, and which bands they take."""
+"""Matches the formulas of spectral indices to the bands of a cube, and computes them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,88 +9,73 @@ from hnn_cli.cube import CubeInfo
 from hnn_cli.errors import InputError
 from hnn_cli.messages import Message, listing
 from hnn_cli.options.config import Settings
+from hnn_cli.options.formulas import BAND_RANGES, Formula
 from hnn_cli.options.specs import SeriesOptions
 from hnn_cli.sensors.bands import band_names, channels, find_band, scaling_of, wavelengths_nm
-from hnn_cli.sensors.providers import COMMON_NAMES, QaRule
-from hnn_cli.sensors.reflectance import Conversion, conversion, describe, doubt_of, written
-
-
-class Index(NamedTuple):
-    """The definition of a spectral index."""
-
-    bands: tuple[str, ...]
-    """Keys of `INDEX_BANDS`, in the order of the formula's arguments."""
-    formula: Callable[..., Any]
-    """Of reflectances."""
-    is_ratio: bool = True
-    """Whether a common scale cancels, so that stored values with no offset will do."""
-
-
-def _normalised_difference(one: Any, other: Any) -> Any:
-    return (one - other) / (one + other)
-
-
-def _evi(nir: Any, red: Any, blue: Any) -> Any:
-    """With the coefficients of MODIS (Huete et al. 2002)."""
-    return 2.5 * (nir - red) / (nir + 6 * red - 7.5 * blue + 1)
-
-
-INDICES: Mapping[str, Index] = {
-    "ndvi": Index(("nir", "red"), _normalised_difference),
-    "evi": Index(("nir", "red", "blue"), _evi, is_ratio=False),
-    "ndwi": Index(("green", "nir"), _normalised_difference),
-    "ndmi": Index(("nir", "swir16"), _normalised_difference),
-    "nbr": Index(("nir", "swir22"), _normalised_difference),
-}
-INDEX_BANDS = {
-    "blue": (450, 515),
-    "green": (530, 590),
-    "red": (630, 690),
-    "nir": (790, 900),
-    "swir16": (1550, 1750),
-    "swir22": (2080, 2350),
-}
-"""The wavelengths in nm within which a band may stand for each."""
+from hnn_cli.sensors.providers import COMMON_NAMES, QaRule, band_key, common_name
+from hnn_cli.sensors.reflectance import (
+    Conversion,
+    Scaling,
+    conversion,
+    describe,
+    doubt_of,
+    physical_scalings,
+    reflective_bands,
+    written,
+)
 
 
 @dataclass(frozen=True)
 class Indices:
     """The indices that a run is to write, matched to the bands of its input."""
 
-    names: tuple[str, ...]
+    formulas: tuple[Formula, ...]
     bands: dict[str, int]
-    """The band of the cube for each that the formulas name."""
+    """The band of the cube for each name in the formulas."""
+    reflective: tuple[int, ...]
+    """Those of the bands that count as reflectance. The others, such as a temperature, keep their units."""
     note: str
     conversion: Conversion
-    """It is empty until `settled` has seen the values."""
+    """That of the reflective bands. It is empty until `settled` has seen the values, like `units`."""
+    units: tuple[Scaling, ...] = ()
+    """What turns each band of the cube into physical units."""
 
     @classmethod
     def of(cls, info: CubeInfo, options: SeriesOptions) -> "Indices":
         """Finds the bands that the indices need, or refuses."""
-        names = tuple(dict.fromkeys(options.index))
-        given = dict(choice.split("=", 1) for choice in options.index_bands)
-        roles = dict.fromkeys(role for name in names for role in INDICES[name].bands)
-        bands = {role: _given(info, given[role]) if role in given else _found(info, role) for role in roles}
-        if lacking := [role for role, band in bands.items() if band is None]:
-            raise InputError(
-                Message(
-                    "{index} needs the bands {}, which no name or wavelength among {} tells. "
-                    "If they are there, say which with {index_bands}",
-                    ", ".join(lacking),
-                    listing(band_names(info), 15),
-                    index=",".join(names),
-                    index_bands=",".join(f"{role}=N" for role in lacking),
-                )
-            )
-        known = {role: band for role, band in bands.items() if band is not None}
-        if len(set(known.values())) < len(known):
+        formulas = _formulas(options)
+        bands = _bands_of(formulas, info, options)
+        by_role = {_role(name): band for name, band in bands.items() if _role(name) in BAND_RANGES}
+        if len(set(by_role.values())) < len(by_role):
             raise InputError(
                 Message("{index_bands} gives one band two meanings: name a different one for each")
             )
+        counted = {*by_role.values(), *np.flatnonzero(reflective_bands(info)).tolist()}
+        reflective = tuple(band for band in dict.fromkeys(bands.values()) if band in counted)
+        used = ", ".join(f"{name} is band {band_names(info)[band]}" for name, band in bands.items())
+        note = f"For {', '.join(formula.name for formula in formulas)}: {used}."
+        indices = cls(formulas, bands, reflective, note, Conversion({}, "The bands keep their units."))
         if not options.reflectance:
-            _require_sun(info, known.values(), _needy(names))
-        used = ", ".join(f"{role} is band {band_names(info)[band]}" for role, band in known.items())
-        return cls(names, known, f"For {', '.join(names)}: {used}.", Conversion({}, ""))
+            _require_sun(info, reflective, indices._needy)
+        return indices
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Returns the names of the indices."""
+        return tuple(formula.name for formula in self.formulas)
+
+    @property
+    def _needy(self) -> str | None:
+        """Returns the first index that needs true reflectance, since a common scale does not cancel in it."""
+        trial = {name: np.sqrt(2.0 + band) for name, band in self.bands.items()}
+        scaled = {
+            name: trial[name] * (10 if band in self.reflective else 1) for name, band in self.bands.items()
+        }
+        with np.errstate(all="ignore"):
+            for formula in self.formulas:
+                if not np.isclose(formula.value(trial, np.float64), formula.value(scaled, np.float64)):
+                    return formula.name
+        return None
 
     def settled(
         self, info: CubeInfo, settings: Settings, sample: np.ndarray, rule: QaRule | None
@@ -100,12 +84,18 @@ class Indices:
 
         `sample` holds clear (pixels, bands, dates) values, and `rule` is that of the quality band.
         """
-        bands, options = list(self.bands.values()), settings.series
+        found = self._conversion(info, settings, sample, rule) if self.reflective else self.conversion
+        return replace(self, conversion=found, units=physical_scalings(info, sample))
+
+    def _conversion(
+        self, info: CubeInfo, settings: Settings, sample: np.ndarray, rule: QaRule | None
+    ) -> Conversion:
+        bands, options = list(self.reflective), settings.series
         if not options.reflectance:
-            return replace(self, conversion=conversion(info, bands, sample, rule, _needy(self.names)))
+            return conversion(info, bands, sample, rule, self._needy)
         given = dict.fromkeys(bands, (options.reflectance[0], options.reflectance[1]))
         if not (doubt := doubt_of(sample, given)):
-            return replace(self, conversion=Conversion(given, describe(given)))
+            return Conversion(given, describe(given))
         text = Message(
             "Much of the reflectance is negative, since {}. If it is taken off already, give {reflectance}.",
             doubt,
@@ -113,21 +103,22 @@ class Indices:
         )
         if settings.scene.offsets:  # It would be taken off twice.
             raise InputError(text)
-        return replace(self, conversion=Conversion(given, describe(given), doubt=text))
+        return Conversion(given, describe(given), doubt=text)
 
     def values(self, stored: np.ndarray) -> np.ndarray:
         """Turns (rows, cols, bands, dates) stored values into (rows, cols, indices, dates) float32.
 
         An index that is not defined is NaN.
         """
-        reflectance = {}
-        for role, band in self.bands.items():
-            scale, offset = self.conversion.scalings[band]
-            # Dark water comes out a little below 0, where a ratio would have no bounds.
-            reflectance[role] = np.maximum(stored[:, :, band] * scale + offset, 0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            found = [INDICES[name].formula(*map(reflectance.get, INDICES[name].bands)) for name in self.names]
-        indices = np.stack(found, 2, dtype=np.float32)
+        physical = {}
+        for name, band in self.bands.items():
+            scale, offset = self.conversion.scalings.get(band, self.units[band])
+            physical[name] = stored[:, :, band] * scale + offset
+            if band in self.reflective:  # Dark water comes out a little below 0, where a ratio has no bounds.
+                physical[name] = np.maximum(physical[name], 0)
+        with np.errstate(all="ignore"):
+            found = [formula.value(physical, np.float32) for formula in self.formulas]
+            indices = np.stack(found, 2, dtype=np.float32)
         indices[np.isinf(indices)] = np.nan
         return indices
 
@@ -137,7 +128,7 @@ class Indices:
         The shapes are those of `values`.
         """
         variance, moved = np.zeros(1, np.float32), stored.copy()
-        for band in self.bands.values():
+        for band in dict.fromkeys(self.bands.values()):
             moved[:, :, band] += errors[:, :, band] / 2
             upper = self.values(moved)
             moved[:, :, band] -= errors[:, :, band]
@@ -146,11 +137,50 @@ class Indices:
         return np.sqrt(variance)
 
 
+def _formulas(options: SeriesOptions) -> tuple[Formula, ...]:
+    return tuple(map(Formula.of, dict.fromkeys(options.index)))
+
+
+def _role(name: str) -> str:
+    """Returns the common name that a formula's name for a band stands for, or else that name."""
+    common = common_name(name)
+    return "rededge1" if common == "rededge" else common or name
+
+
+def _pointed_out(options: SeriesOptions) -> Mapping[str, str]:
+    return dict(choice.split("=", 1) for choice in options.index_bands)
+
+
 def bands_to_find(options: SeriesOptions) -> list[str]:
-    """Returns the common names of the bands that the indices need, and that the user has not pointed out."""
-    given = {choice.partition("=")[0] for choice in options.index_bands}
-    roles = dict.fromkeys(role for name in options.index for role in INDICES[name].bands)
-    return [role for role in roles if role not in given]
+    """Returns the names of the bands that the indices need, and that the user has not pointed out."""
+    roles = dict.fromkeys(_role(name) for formula in _formulas(options) for name in formula.bands)
+    return [band_key(role) for role in roles if role not in _pointed_out(options)]
+
+
+def _bands_of(formulas: Iterable[Formula], info: CubeInfo, options: SeriesOptions) -> dict[str, int]:
+    """Returns the band for each name in the formulas, or refuses."""
+    given, offered = _pointed_out(options), listing(band_names(info), 15)
+    bands = {
+        name: _given(info, given[_role(name)]) if _role(name) in given else _found(info, name)
+        for formula in formulas
+        for name in formula.bands
+    }
+    lacking = list(dict.fromkeys(_role(name) for name, band in bands.items() if band is None))
+    if unknown := [name for name in lacking if name not in BAND_RANGES]:
+        text = "A formula of {index} names {}, which is no band. Use some of {}, or common names such as nir."
+        raise InputError(Message(text, unknown[0], offered))
+    if lacking:
+        raise InputError(
+            Message(
+                "{index} needs the bands {}, which no name or wavelength among {} tells. "
+                "If they are there, say which with {index_bands}",
+                ", ".join(lacking),
+                offered,
+                index=",".join(formula.name for formula in formulas),
+                index_bands=",".join(f"{role}=N" for role in lacking),
+            )
+        )
+    return {name: band for name, band in bands.items() if band is not None}
 
 
 def _given(info: CubeInfo, wanted: str) -> int:
@@ -165,12 +195,19 @@ def _given(info: CubeInfo, wanted: str) -> int:
     return band
 
 
-def _found(info: CubeInfo, role: str) -> int | None:
-    """Finds a band by its common name, or else takes the good band whose wavelength is nearest."""
+def _found(info: CubeInfo, name: str) -> int | None:
+    """Finds a band by its common name or its own, or else takes the good band whose wavelength is nearest.
+
+    Bands that have no names are b1, b2 and so on.
+    """
+    role = _role(name)
     for band, channel in enumerate(channels(info)):
         if channel and channel.common_name == role:
             return band
-    centres, (low, high) = wavelengths_nm(info), INDEX_BANDS[role]
+    if role not in BAND_RANGES:
+        has_names = any(band.name for band in info.bands)
+        return find_band(info, name if has_names else band_key(name).removeprefix("b"))
+    centres, (low, high) = wavelengths_nm(info), BAND_RANGES[role]
     fitting = [
         band for band, centre in enumerate(centres) if low <= centre <= high and not info.bands[band].bad
     ]
@@ -193,8 +230,3 @@ def _require_sun(info: CubeInfo, bands: Iterable[int], needy: str | None) -> Non
         )
         scale, offset = scaling_of(level_1[0]) or (1, 0)
         raise InputError(Message(text, needy, reflectance=written((scale / 0.8, offset / 0.8))))
-
-
-def _needy(names: Iterable[str]) -> str | None:
-    """Returns the first index that needs true reflectance."""
-    return next((name for name in names if not INDICES[name].is_ratio), None)

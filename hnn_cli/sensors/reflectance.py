@@ -12,7 +12,7 @@ from hnn_cli.errors import InputError
 from hnn_cli.messages import Message, Text
 from hnn_cli.sensors.bands import scaling_of
 from hnn_cli.sensors.providers import QA_RULES, SENSORS, SENTINEL_2_OFFSET, SENTINEL_2_SCALE, QaRule, band_key
-from hnn_cli.sensors.quantities import Quantity, quantities
+from hnn_cli.sensors.quantities import OPTICAL, Quantity, quantities
 
 Scaling = tuple[float, float]
 SENTINEL_2, _LANDSAT = "Sentinel-2", "Landsat"
@@ -80,6 +80,14 @@ def without_offset(band: Band, taken_off: np.ndarray) -> Band:
 
     own = band.product_scaling
     return replace(band, offset=left((band.scale, band.offset))[1], product_scaling=own and left(own))
+
+
+def physical_scalings(info: CubeInfo, sample: np.ndarray) -> tuple[Scaling, ...]:
+    """Returns what turns each band into physical units, given a (pixels, bands, dates) sample of it."""
+    return tuple(
+        _unit(band, sample[:, index]) if quantity in OPTICAL else scaling_of(band) or _AS_STORED
+        for index, (band, quantity) in enumerate(zip(info.bands, quantities(info), strict=True))
+    )
 
 
 def conversion(

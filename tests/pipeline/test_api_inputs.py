@@ -199,7 +199,7 @@ def test_a_stack_may_label_its_pixels_by_their_corners(dataset):
         (lambda given: given.drop_vars("crs"), {"bbox": (15, 45, 16, 46)}, "needs a CRS"),
         (None, {"bbox": (1, 2, 3, 4)}, "misses the input"),
         (None, {"aoi": FIELD}, "not longitudes"),
-        (None, {"aoi": shapely.Point(15, 45)}, "no polygon"),
+        (None, {"aoi": shapely.LineString([(15, 45), (15, 46)])}, "only lines"),
         (None, {"aoi": {"type": "Polygon"}}, "not valid GeoJSON"),
         (None, {"aoi": "absent.shp"}, "no local file"),
         (lambda given: given.nir, {"footprint": "sea.tif"}, "cannot be a file"),

@@ -188,7 +188,7 @@ def test_a_series_of_files_gives_a_file_for_each_date(hnn, truth):
         ("a.nc --every 0d", "whole days"),
         ("a.nc --at 1.2.2024", "YYYY-MM-DD"),
         ("a.nc --every 1d --period 1900..2100", "10,000 dates"),
-        ("a.nc --every 5d --index ndbi", "nearest valid value"),
+        ("a.nc --every 5d --index ndbv", "nearest valid value"),
         ("a.nc --every 5d --reflectance 0.0001", "add --index"),
         ("a.nc --every 5d --index ndvi --index-bands red=9", "no band 9"),
         ("a.nc --every 5d --index ndvi --index-bands red=nir", "two meanings"),

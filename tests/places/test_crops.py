@@ -12,7 +12,7 @@ from rasterio.features import geometry_mask
 from rasterio.warp import transform_bounds, transform_geom
 from rasterio.windows import from_bounds
 
-from hnn_cli.cube.region import in_degrees
+from hnn_cli.cube.region import Features, Region
 from hnn_cli.options.values import parse_period
 
 
@@ -234,12 +234,12 @@ def test_a_place_or_period_that_cannot_be_meant_is_refused(hnn, farm, flag, word
     ("area", "words"),
     [
         ("PK\3\4", "not valid GeoJSON"),
-        ({"type": "Point", "coordinates": [15, 46]}, "no polygon"),
+        ({"type": "LineString", "coordinates": [[15, 46], [15, 47]]}, "only lines"),
         (FIELDS, "not longitudes and latitudes"),
         ({"type": "Polygon", "coordinates": [[[15, "x"], [1, 2], [3, 4]]]}, "not valid GeoJSON"),
         (
             transform_geom(
-                "EPSG:32633", "EPSG:4326", {"type": "Polygon", "coordinates": [square(3.1, 3.1, 0.2)]}
+                "EPSG:32633", "EPSG:4326", {"type": "Polygon", "coordinates": [square(-4.8, 3, 5)]}
             ),
             "centre",
         ),
@@ -261,7 +261,20 @@ def test_a_crop_needs_a_grid_and_dates(hnn, farm):
 def test_a_projected_ring_that_crosses_itself_keeps_both_lobes():
     a, b, c, d, _ = square(0, 0, 400)
     whole, lobes = (
-        in_degrees(np.array([shapely.Polygon(ring)]), "EPSG:32633", "the area")
+        Region.of(None, Features(np.array([shapely.Polygon(ring)]), "EPSG:32633", {})).parts.shapes
         for ring in ([a, b, c, d], [a, c, b, d])
     )
     assert shapely.area(lobes) / shapely.area(whole) == pytest.approx([0.25, 0.25], abs=0.001)
+
+
+def test_a_table_of_far_apart_fields_downloads_only_their_blocks(hnn, farm, server):
+    values = np.random.default_rng(0).integers(1, 9000, (2, 2048, 2048), np.uint16)
+    for step, layer in enumerate(values):
+        farm.write(f"www/{farm.scene_id(step)}.tif", layer, tiled=True)
+    fields = {"type": "MultiPolygon", "coordinates": [[square(at, at, 10)] for at in (100, 1900)]}
+    Path("area.geojson").write_text(json.dumps(transform_geom("EPSG:32633", "EPSG:4326", fields)))
+    urls = [f"{server.url}/{farm.scene_id(step)}.tif" for step in range(2)]
+    hnn("timeseries", *urls, "--aoi", "area.geojson", "--composite", "max", "-o", "a.csv", ok=True)
+    expected = np.mean([values[:, at : at + 10, at : at + 10].max(0) for at in (100, 1900)])
+    assert float(Path("a.csv").read_text().split()[1].split(",")[1]) == pytest.approx(expected)
+    assert server.bytes_sent < values.nbytes / 8

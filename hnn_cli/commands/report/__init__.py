@@ -74,8 +74,8 @@ class Table:
         """Returns the header and the rows as CSV, with all digits and without title or notes."""
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(_csv_cell(column.key) for column in self.columns)
-        writer.writerows([_csv_cell(row.get(column.key)) for column in self.columns] for row in self.rows)
+        writer.writerow(csv_cell(column.key) for column in self.columns)
+        writer.writerows([csv_cell(row.get(column.key)) for column in self.columns] for row in self.rows)
         return out.getvalue()
 
     def to_markdown(self) -> str:
@@ -140,7 +140,8 @@ def _undefined(value: Any) -> bool:
     return value is None or value != value
 
 
-def _csv_cell(value: Any) -> Any:
+def csv_cell(value: Any) -> Any:
+    """Returns what a CSV file holds for a value."""
     if isinstance(value, str):
         # A spreadsheet would run text that starts like a formula; a leading apostrophe stops it.
         return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)

@@ -3,7 +3,9 @@
 import math
 import re
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,10 +15,11 @@ from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.dates import date_label
 from hnn_cli.cube.values import to_float
 from hnn_cli.engine.assembly import Piece
+from hnn_cli.engine.schedule import Schedule
 from hnn_cli.engine.target import Target
 from hnn_cli.errors import HnnError, InputError
 from hnn_cli.messages import listing
-from hnn_cli.sensors.bands import band_names, find_band
+from hnn_cli.sensors.bands import band_names, channels, find_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,7 +77,7 @@ def false_colour_bands(info: CubeInfo, wanted: str | None = None) -> list[int]:
     """Returns the indices of the bands to show as red, green and blue.
 
     `wanted` is three names or numbers from 1, or one for grey. Without it they are near-infrared, red and
-    green, where names or wavelengths identify those.
+    green, where names or wavelengths identify those, or the true colours of a cube that has only them.
     """
     if wanted:
         parts = [part.strip() for part in wanted.split(",")]
@@ -89,6 +92,9 @@ def false_colour_bands(info: CubeInfo, wanted: str | None = None) -> list[int]:
         found = [band for name in names if (band := find_band(info, name)) is not None]
         if len(found) == 3 and len(info.bands) <= 15:
             return found
+    common = [channel and channel.common_name for channel in channels(info)]
+    if len(common) == 3 and set(common) == {"red", "green", "blue"}:
+        return [common.index(colour) for colour in ("red", "green", "blue")]
     good = [index for index, band in enumerate(info.bands) if not band.bad] or list(range(len(info.bands)))
     waves = np.array([info.bands[index].wavelength or np.nan for index in good])
     waves *= 1000 if waves.max() < 100 else 1
@@ -103,6 +109,32 @@ def preview_bytes(info: CubeInfo) -> int:
     """Returns the memory that drawing a preview of this cube needs."""
     shown = info.rows * info.cols * min(len(info.dates), _MOST_DATES)
     return _DRAWING_BYTES + min(_BYTES_A_PIXEL * shown, _MOST_PIXEL_BYTES)
+
+
+def save_figure(draw: Callable[[], "Figure"], path: Path) -> None:
+    """Writes the figure that `draw` returns as a PNG file."""
+    try:
+        # A name may have letters that the font lacks.
+        with warnings.catch_warnings(action="ignore"):
+            draw().savefig(path, format="png", dpi=100)
+    except OSError as error:
+        raise HnnError(f"Cannot write the preview {path.name}: {error.strerror}.") from error
+
+
+def over_time(schedule: Schedule, values: np.ndarray) -> tuple[Sequence[datetime], np.ndarray]:
+    """Returns the points of a curve that has a value for each new date. A composite spans its step."""
+    if schedule.spans is None:
+        return schedule.dates, values
+    steps = zip(schedule.dates, np.ptp(schedule.spans, 0), strict=True)
+    return [start + timedelta(days) for start, length in steps for days in (0, length + 1)], values.repeat(2)
+
+
+def date_axis(panel: "Axes") -> None:
+    """Gives a plot of curves a few short dates along its x axis."""
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+    panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
 
 
 class Preview:
@@ -157,12 +189,7 @@ class Preview:
 
     def save(self, path: Path) -> None:
         """Draws the preview and writes it as a PNG file."""
-        try:
-            # A band's name may have letters that the font lacks.
-            with warnings.catch_warnings(action="ignore"):
-                self._figure().savefig(path, format="png", dpi=100)
-        except OSError as error:
-            raise HnnError(f"Cannot write the preview {path.name}: {error.strerror}.") from error
+        save_figure(self._figure, path)
 
     def _canvas(self, width: float, height: float) -> tuple["Figure", Any]:
         """Returns the figure, and the part of it that holds the pictures."""
@@ -246,9 +273,6 @@ def _dates_to_show(shares: np.ndarray) -> list[int]:
     return [int(part[distance[part].argmin()]) for part in parts]
 
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _CANDIDATES = 7
 """The curves are chosen from a grid of pixels, with this many along each side of the scene."""
 _CURVES = 4
@@ -273,7 +297,7 @@ class CurvePreview(Preview):
     ) -> None:
         super().__init__(target.info, bands or ("1" if target.indices else None))
         self._acquired, self._offsets, self._target = given.dates, offsets, target
-        self._nearest = np.abs(target.asked[:, None] - target.days).argmin(1)
+        self._nearest = np.abs(target.schedule.asked[:, None] - target.schedule.days).argmin(1)
         self._pixels: list[_Pixel] = []
 
     def take(self, piece: Piece) -> None:
@@ -326,16 +350,12 @@ class CurvePreview(Preview):
         return figure, pictures
 
     def _draw(self, panel: Any, pixel: _Pixel) -> None:
-        from matplotlib import dates
-
         acquired, suspect = np.array(self._acquired), pixel.suspect
-        panel.plot(
-            self._info.dates, pixel.estimated, ".-", color="tab:green", markersize=4, label="estimated"
-        )
+        curve = over_time(self._target.schedule, pixel.estimated)
+        panel.plot(*curve, ".-", color="tab:green", markersize=4, label="estimated")
         panel.plot(acquired[~suspect], pixel.observed[~suspect], "ko", markersize=3.5, label="observed, kept")
         panel.plot(
             acquired[suspect], pixel.observed[suspect], "x", color="tab:red", label="observed, screened"
         )
-        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
-        panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        date_axis(panel)
         panel.set_title(f"row {pixel.row}, col {pixel.col}", fontsize=10)
