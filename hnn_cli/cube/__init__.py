@@ -121,6 +121,8 @@ class CubeInfo:
     """The CF calendar, which says how far apart the dates are. See `cube.dates`."""
     has_labels: bool = False
     """Whether the values are codes or counts, which no overview may average."""
+    corner: tuple[int, int] = field(default=(0, 0), compare=False)
+    """The row and col of its first pixel in the cube that it was cropped from."""
 
     @property
     def shape(self) -> tuple[int, int, int, int]:

@@ -182,30 +182,14 @@ class Warped(View):
     def read(self, window: Window) -> Block:
         """Reads a window. What the source does not reach is missing."""
         own = self.source.info
-        rows, cols = pixels_under(self.info, own, window)
+        (down, to_rows), (across, to_cols) = map(_mesh, window.slices)
+        cols, rows = (
+            np.floor(to_rows @ nodes @ to_cols.T).astype(np.intp)
+            for nodes in _reprojected(self.info, own, across, down)
+        )
         uncovered = (rows < 0) | (rows >= own.rows) | (cols < 0) | (cols >= own.cols)
         block, rows, cols = _read_around(self.source, rows, cols)
         return Block(block.values[rows, cols], block.missing[rows, cols] | uncovered[:, :, None, None])
-
-
-def pixels_under(start: CubeInfo, end: CubeInfo, window: Window) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the row and the col of the grid `end` under each pixel in a window of the grid `start`."""
-    (down, to_rows), (across, to_cols) = map(_mesh, window.slices)
-    cols, rows = (
-        np.floor(to_rows @ nodes @ to_cols.T + ROUNDING).astype(np.intp)
-        for nodes in _reprojected(start, end, across, down)
-    )
-    return rows, cols
-
-
-def bounds_in(end: CubeInfo, start: CubeInfo, window: Window) -> Window:
-    """Returns a window of the grid `end` around one of the grid `start`. It may reach past the grid."""
-    down, across = (np.linspace(part.start, part.stop, _MESH) for part in window.slices)
-    (left, right), (top, bottom) = (
-        (math.floor(places.min()) - 1, math.ceil(places.max()) + 1)
-        for places in _reprojected(start, end, across, down)
-    )
-    return Window(top, left, bottom - top, right - left)
 
 
 def transform_of(info: CubeInfo) -> Affine:

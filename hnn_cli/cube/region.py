@@ -92,6 +92,8 @@ class Region:
     """A box only crops. What lies beyond features is outside."""
     count: int = 1
     """The features, with those that have no part."""
+    shapeless: int = 0
+    """Those of them that have no polygon or point."""
     attributes: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     @classmethod
@@ -100,10 +102,11 @@ class Region:
         if features is None:
             assert box is not None
             return cls(Parts(np.array([shapely.box(*box.unwrapped)]), np.zeros(1, int)), True)
-        parts = _in_degrees(features, name)
+        parts, count = _in_degrees(features, name), len(features.shapes)
+        shapeless = count - len(np.unique(parts.owners))
         if box and not len((parts := _clipped(parts, box)).shapes):
             raise InputError(Message("{bbox} and {aoi} do not overlap. Give only one of them."))
-        return cls(parts, False, len(features.shapes), features.attributes)
+        return cls(parts, False, count, shapeless, features.attributes)
 
     @property
     def option(self) -> Message:
@@ -150,10 +153,10 @@ class Region:
 
     def warn_of_empty(self, zones: Zones) -> None:
         """Warns of the features that have no pixel."""
-        shaped = len(np.unique(self.parts.owners))
+        shaped = self.count - self.shapeless
         causes = {
             "off the scene": shaped - len(np.unique(zones.feature)),
-            "with no polygon or point": self.count - shaped,
+            "with no polygon or point": self.shapeless,
         }
         if found := [f"{counted(count, 'feature')} {cause}" for cause, count in causes.items() if count]:
             warn(f"the table has empty rows for {' and '.join(found)}, of {self.count} in all")

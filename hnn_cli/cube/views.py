@@ -150,7 +150,8 @@ def cropped_info(info: CubeInfo, window: Window, steps: Iterable[int] | None = N
     if rpcs := grid.rpcs:
         rpcs = {**rpcs, "line_off": rpcs["line_off"] - top, "samp_off": rpcs["samp_off"] - left}
     gcps = tuple((row - top, col - left, *place) for row, col, *place in grid.gcps)
-    return replace(info, rows=window.rows, cols=window.cols, grid=replace(grid, gcps=gcps, rpcs=rpcs))
+    grid, corner = replace(grid, gcps=gcps, rpcs=rpcs), (info.corner[0] + top, info.corner[1] + left)
+    return replace(info, rows=window.rows, cols=window.cols, grid=grid, corner=corner)
 
 
 def folded(cube: np.ndarray) -> np.ndarray:

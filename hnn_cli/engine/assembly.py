@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from hnn_cli.cube import Block, Origin, Window
-from hnn_cli.cube.regridding import Regridding
+from hnn_cli.cube.regridding import Regridding, Warp
 from hnn_cli.cube.values import to_stored
 from hnn_cli.cube.windows import Tiling, exact_floats
 from hnn_cli.engine.schedule import SAME_DAY
@@ -79,30 +79,34 @@ def assemble(scene: Scene, window: Window, job: TileJob, layers: Layers) -> Piec
     return Piece(window, patch, suspect, empty, output, layers)
 
 
-def regridded(piece: Piece, regridding: Regridding, window: Window) -> Piece:
-    """Returns a window of the target grid, from a piece that holds its `Regridding.source_window`."""
-    info, patch = regridding.target, piece.patch
-    nearest, resampled = (
-        partial(way, window, piece.window) for way in (regridding.nearest, regridding.values)
-    )
-    values = resampled(piece.floats)
-    output = Block(to_stored(values, info.dtype, info.nodata, info.reserved), np.isnan(values))
-    layers = {name: resampled(piece.layers[name]) for name in piece.layers.keys() & {UNCERTAINTY, DISTANCE}}
+def regridded(finish: Callable[[Window], Piece], regridding: Regridding, window: Window) -> Piece:
+    """Returns a window of the target grid. `finish` gives a piece that holds a window of the source grid."""
+    info, warp = regridding.target, Warp(regridding, window)
+    piece = finish(warp.part)
+    part = warp.part.within(piece.window).slices
+    output, blended = Block(piece.output.values[part], piece.output.missing[part]), piece.layers
 
-    def labels(name: str, beyond: int) -> np.ndarray:
+    def labels(own: np.ndarray, beyond: int) -> np.ndarray:
         """Takes the commonest label among the pixels that have a value."""
-        own, lacking = piece.layers[name], piece.output.missing
-        lacking = lacking if own.shape == lacking.shape else np.asarray(lacking.all(2, keepdims=True))
-        found = resampled(np.where(lacking, np.float32(np.nan), own), are_labels=True)
-        return np.where(np.isnan(found), nearest(own, beyond), found).astype(own.dtype)
+        lacking = (
+            output.missing if own.shape == output.missing.shape else output.missing.all(2, keepdims=True)
+        )
+        found = warp.values(np.where(lacking, np.float32(np.nan), own), are_labels=True)
+        return np.where(np.isnan(found), warp.nearest(own, beyond), found).astype(own.dtype)
 
-    layers |= {name: labels(name, beyond) for name, beyond in _LABELS.items() if name in piece.layers}
-    patch = Patch(*(nearest(array, name == "outside") for name, array in vars(patch).items()))
-    suspect = None if piece.suspect is None else nearest(piece.suspect, False)
-    unfilled = piece.unfilled
-    if unfilled.any():  # The pieces overlap, and each entry is to be counted once.
-        unfilled = unfilled & regridding.belongs_to(window, piece.window)[:, :, None, None]
-    return Piece(window, patch, suspect, unfilled, output, layers)
+    layers = {name: warp.values(blended[name][part]) for name in (UNCERTAINTY, DISTANCE) if name in blended}
+    layers |= {
+        name: labels(blended[name][part], beyond) for name, beyond in _LABELS.items() if name in blended
+    }
+    patch = Patch(
+        *(warp.nearest(array[part], name == "outside") for name, array in vars(piece.patch).items())
+    )
+    suspect = None if piece.suspect is None else warp.nearest(piece.suspect[part], False)
+    unfilled, values = piece.unfilled[part], warp.values(exact_floats(output))
+    if unfilled.any():  # The parts overlap, and each entry is to be counted once.
+        unfilled = unfilled & warp.owns()[:, :, None, None]
+    stored = Block(to_stored(values, info.dtype, info.nodata, info.reserved), np.isnan(values))
+    return Piece(window, patch, suspect, unfilled, stored, layers)
 
 
 def _merged_with_input(

@@ -171,12 +171,9 @@ def restore(
 
 def _regridded(result: Result, regridding: Regridding) -> Result:
     """Returns the result on another grid, in windows that take no more memory than its own."""
-
-    def piece(window: Window) -> Piece:
-        return regridded(result.piece(regridding.source_window(window)), regridding, window)
-
     first = result.windows[0]
-    return Result(result.report, regridding.windows(first.rows * first.cols), piece)
+    windows = regridding.windows(first.rows * first.cols)
+    return Result(result.report, windows, partial(regridded, result.piece, regridding))
 
 
 def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, promised: Any = None) -> Plan:

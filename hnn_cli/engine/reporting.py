@@ -27,6 +27,7 @@ from hnn_cli.options.config import Settings
 from hnn_cli.options.settings import METHODS, TUNING, SolverSettings
 from hnn_cli.options.table import OPTIONS
 from hnn_cli.sensors.indices import Indices
+from hnn_cli.sensors.reflectance import describe
 from hnn_cli.solvers.methods import check_settings
 from hnn_cli.solvers.problem import Findings, FoundStripes
 from hnn_cli.solvers.temporal.estimators import in_other_years
@@ -273,6 +274,12 @@ def _on_dates(report: Report) -> None:
         _on_target(report.target, survey, info, report.settings)
         if report.target.indices:
             _on_indices(report.target.indices, report.settings)
+        elif report.settings.table and set(report.target.scalings) == {(1, 0)}:
+            note(
+                "The table holds the values as stored, since nothing states a scale; --reflectance gives one."
+            )
+        elif report.settings.table:
+            note(describe(dict(enumerate(report.target.scalings)), "A value in the table"))
     elif dates := _dates(info, report.unseen_dates):
         text = "dates with no clear pixel are only interpolated in time: {}; {filled_mask} marks them"
         warn(Message(text, dates))

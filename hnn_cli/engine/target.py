@@ -42,14 +42,14 @@ class Target:
         Indices and scalings are settled only once there is a (pixels, bands, dates) `sample` of the clear
         values. `rule` is that of the quality band.
         """
-        _check(options := settings.series)
+        _check(options := settings.series, settings.table)
         schedule = Schedule.of(info, settings)
         steps: list[PostStep] = [Resampling(schedule)]
         if settings.scene.offsets:
             taken_off = parse_offsets(settings.scene.offsets, info.dates)
             info = replace(info, bands=tuple(without_offset(band, taken_off) for band in info.bands))
         info = replace(info, dates=schedule.dates, axes=info.axes if "t" in info.axes else "t" + info.axes)
-        scalings = () if sample is None else physical_scalings(info, sample)
+        scalings = () if sample is None else physical_scalings(info, sample, options.reflectance)
         if indices := Indices.of(info, options) if options.index else None:
             if sample is not None:
                 indices = indices.settled(info, settings, sample, rule)
@@ -76,14 +76,14 @@ class Target:
         return replace(_as_floats(self.info, (_COUNT_BAND,)), dtype=np.dtype(np.uint16), nodata=None)
 
 
-def _check(options: SeriesOptions) -> None:
+def _check(options: SeriesOptions, is_table: bool) -> None:
     """Refuses options that do not go together."""
     if options.composite and options.at:
         raise InputError(Message("{composite} reduces spans of days: give {every} or {period}, and not {at}"))
     if not options.composite and bool(options.every) == bool(options.at):
         text = "say which dates to estimate: give either {every} or {at}, or else {composite}"
         raise InputError(Message(text, every="10d", at="DATE,DATE", composite="median"))
-    if not options.index and (options.index_bands or options.reflectance):
+    if not options.index and (options.index_bands or (options.reflectance and not is_table)):
         raise InputError(
             Message("{index_bands} and {reflectance} are for indices: add {index}", index="ndvi")
         )

@@ -12,6 +12,7 @@ from hnn_cli.cube.zones import Zones
 from hnn_cli.engine.assembly import Piece
 from hnn_cli.engine.target import DISTANCE_BAND, Target
 from hnn_cli.engine.tiles import DISTANCE
+from hnn_cli.sensors.bands import own_names
 
 DATE, PIXELS, ERROR_SUFFIX = "date", "pixels", "_se"
 _STRIP_ENTRIES = 2**19
@@ -75,7 +76,7 @@ class TableMaker:
     def __init__(self, zones: Zones, target: Target, with_errors: bool) -> None:
         self._zones, self._target = zones, target
         bands, dates = target.info.shape[2:]
-        self._values, self._distance = Means(zones, bands, dates), Means(zones, 1, dates)
+        self._values, self._distance = Means(zones, bands, dates), Means(zones, 2, dates)
         self._errors = Means(zones, bands, dates) if with_errors else None
 
     def take(self, piece: Piece) -> None:
@@ -85,7 +86,11 @@ class TableMaker:
             self._values.add(
                 strip, exact_floats(Block(piece.output.values[rows], piece.output.missing[rows]))
             )
-            self._distance.add(strip, piece.layers[DISTANCE][rows])
+            distance, is_empty = (
+                piece.layers[DISTANCE][rows],
+                piece.output.missing[rows].all(2, keepdims=True),
+            )
+            self._distance.add(strip, np.concatenate([np.where(is_empty, np.nan, distance), distance], 2))
             if self._errors and errors is not None:
                 self._errors.add(strip, errors[rows])
 
@@ -96,10 +101,11 @@ class TableMaker:
         when a whole field greens up or is mown between two clear dates.
         """
         scales, offsets = np.transpose(self._target.scalings)[:, :, None]
-        support = {PIXELS: self._values.counts.max(1), DISTANCE_BAND: self._distance.values[:, 0]}
+        pixels, (of_values, of_all) = self._values.counts.max(1), self._distance.values.swapaxes(0, 1)
+        support = {PIXELS: pixels, DISTANCE_BAND: np.where(pixels, of_values, of_all)}
         taken = {DATE, *support}
-        bands = self._target.info.bands
-        names = {_unused(bands[band].name or f"band_{band + 1}", "band_", taken): band for band in order}
+        bands = own_names(self._target.info)
+        names = {_unused(bands[band], "band_", taken): band for band in order}
         taken |= {name + ERROR_SUFFIX for name in names}
 
         def by_name(cube: np.ndarray) -> dict[str, np.ndarray]:

@@ -76,8 +76,15 @@ def _unzipped(path: Path) -> Features:
 def _only_layer(path: Path) -> Features:
     """Reads the one layer that may hold polygons or points."""
     from pyogrio import list_layers
+    from pyogrio.errors import GeometryError
 
-    layers = [(name, kind) for name, kind in list_layers(path.absolute()) if kind]
+    try:
+        layers = [(name, kind) for name, kind in list_layers(path.absolute()) if kind]
+    except GeometryError:
+        raise InputError(
+            f"--aoi {path} has mixed shapes with heights, or surfaces, which cannot be read. "
+            "Flatten them with: ogr2ogr -dim XY flat.gpkg FILE."
+        ) from None
     names = [name for name, kind in layers if "Line" not in kind] or [layers[0][0]]
     if len(names) > 1:
         raise InputError(
@@ -94,7 +101,13 @@ def _kml(text: str) -> Features:
     root = ElementTree.fromstring(text)
     if not root.tag.endswith("kml") or root.find(".//{*}NetworkLink") is not None:
         raise ValueError("no KML, or one that links to others")
-    layers = [_layer(text.encode(), index) for index in range(len(list_layers(text.encode())))]
+    for node in root.iter():
+        node.tag = node.tag.rpartition("}")[2]
+        node[:] = [
+            child for child in node if not child.tag.endswith("Overlay")
+        ]  # GDAL takes it for a polygon.
+    data = ElementTree.tostring(root, "utf-8")
+    layers = [_layer(data, index) for index in range(len(list_layers(data)))]
     rows = [
         {name: values[index] for name, values in layer.attributes.items() if name not in _KML_STYLES}
         for layer in layers
@@ -111,6 +124,13 @@ def _layer(source: Path | str | bytes, layer: str | int) -> Features:
         source, layer, force_2d=True, return_fids=True, datetime_as_string=True
     )
     attributes = dict(zip(meta["fields"], map(_plain, columns, meta["dtypes"]), strict=True))
+    for name, dtype in zip(meta["fields"], meta["dtypes"], strict=True):
+        if dtype == "int64" and None in attributes[name]:  # As floats, long IDs were rounded.
+            is_known = '"{}" IS NOT NULL'.format(name.replace('"', '""'))
+            _, own, _, [exact] = raw.read(source, layer, columns=[name], where=is_known, return_fids=True)
+            attributes[name] = list(
+                map(dict(zip(own.tolist(), exact.tolist(), strict=True)).get, ids.tolist())
+            )
     if (key := meta.get("fid_column")) not in (
         None,
         "",

@@ -135,8 +135,9 @@ def indices(value: Any) -> tuple[str, ...]:
     """Parses a list of names in `INDICES` and of NAME=FORMULA, into lower case."""
     found = values.comma_separated(_index)(value)
     names = [Formula.of(index).name for index in dict.fromkeys(found)]
+    names += [f"{name}_se" for name in names]  # A table calls their errors so.
     if twice := next((name for name in names if names.count(name) > 1), None):
-        raise ValueError(f"two formulas are called {twice}; give each its own name")
+        raise ValueError(f"the name {twice} would be used twice; give each formula its own")
     return found
 
 

@@ -124,6 +124,15 @@ def band_names(info: CubeInfo) -> list[str]:
     return [band.name or str(number) for number, band in enumerate(info.bands, 1)]
 
 
+def own_names(info: CubeInfo) -> list[str]:
+    """Returns what formulas and tables call the bands.
+
+    One with no name is its variable, or b1, b2 and so on.
+    """
+    variable = info.variable if len(info.bands) == 1 else None
+    return [band.name or variable or f"b{number}" for number, band in enumerate(info.bands, 1)]
+
+
 def find_band(info: CubeInfo, wanted: str) -> int | None:
     """Returns the index of a band given by its name, however it is spelt, or by its number from 1."""
     names = [band.name or "" for band in info.bands]

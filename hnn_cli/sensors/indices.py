@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hnn_cli.cube import CubeInfo
+from hnn_cli.cube import Band, CubeInfo
 from hnn_cli.errors import InputError
 from hnn_cli.messages import Message, listing
 from hnn_cli.options.config import Settings
 from hnn_cli.options.formulas import BAND_RANGES, Formula
 from hnn_cli.options.specs import SeriesOptions
-from hnn_cli.sensors.bands import band_names, channels, find_band, scaling_of, wavelengths_nm
+from hnn_cli.sensors.bands import band_names, channels, find_band, own_names, scaling_of, wavelengths_nm
 from hnn_cli.sensors.providers import COMMON_NAMES, QaRule, band_key, common_name
 from hnn_cli.sensors.reflectance import (
     Conversion,
@@ -168,7 +168,7 @@ def _bands_of(formulas: Iterable[Formula], info: CubeInfo, options: SeriesOption
     lacking = list(dict.fromkeys(_role(name) for name, band in bands.items() if band is None))
     if unknown := [name for name in lacking if name not in BAND_RANGES]:
         text = "A formula of {index} names {}, which is no band. Use some of {}, or common names such as nir."
-        raise InputError(Message(text, unknown[0], offered))
+        raise InputError(Message(text, unknown[0], listing(own_names(info), 15)))
     if lacking:
         raise InputError(
             Message(
@@ -196,17 +196,14 @@ def _given(info: CubeInfo, wanted: str) -> int:
 
 
 def _found(info: CubeInfo, name: str) -> int | None:
-    """Finds a band by its common name or its own, or else takes the good band whose wavelength is nearest.
-
-    Bands that have no names are b1, b2 and so on.
-    """
+    """Finds a band by its common name or its own, or else takes the good band whose wavelength is nearest."""
     role = _role(name)
     for band, channel in enumerate(channels(info)):
         if channel and channel.common_name == role:
             return band
     if role not in BAND_RANGES:
-        has_names = any(band.name for band in info.bands)
-        return find_band(info, name if has_names else band_key(name).removeprefix("b"))
+        named = replace(info, bands=tuple(map(Band, own_names(info))))
+        return find_band(named, name)
     centres, (low, high) = wavelengths_nm(info), BAND_RANGES[role]
     fitting = [
         band for band, centre in enumerate(centres) if low <= centre <= high and not info.bands[band].bad

@@ -1,8 +1,9 @@
 """Finds how stored values become reflectance, and holds what is stated against the clear values."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -82,12 +83,19 @@ def without_offset(band: Band, taken_off: np.ndarray) -> Band:
     return replace(band, offset=left((band.scale, band.offset))[1], product_scaling=own and left(own))
 
 
-def physical_scalings(info: CubeInfo, sample: np.ndarray) -> tuple[Scaling, ...]:
-    """Returns what turns each band into physical units, given a (pixels, bands, dates) sample of it."""
-    return tuple(
-        _unit(band, sample[:, index]) if quantity in OPTICAL else scaling_of(band) or _AS_STORED
-        for index, (band, quantity) in enumerate(zip(info.bands, quantities(info), strict=True))
-    )
+def physical_scalings(info: CubeInfo, sample: np.ndarray, given: Sequence[float] = ()) -> tuple[Scaling, ...]:
+    """Returns what turns each band into physical units, given a (pixels, bands, dates) sample of it.
+
+    A `given` scale and offset hold for all bands but those that are known to be something else than light.
+    """
+
+    def scaling(index: int, quantity: Quantity | None) -> Scaling:
+        band = info.bands[index]
+        if given and quantity is not Quantity.OTHER:
+            return given[0], given[1]
+        return _unit(band, sample[:, index]) if quantity in OPTICAL else scaling_of(band) or _AS_STORED
+
+    return tuple(starmap(scaling, enumerate(quantities(info))))
 
 
 def conversion(
@@ -145,10 +153,10 @@ def conversion(
     raise InputError(Message(text, cause, dark, flag(likely), name, other, flag(plain)))
 
 
-def describe(scalings: Mapping[int, Scaling]) -> str:
+def describe(scalings: Mapping[int, Scaling], subject: str = "Reflectance") -> str:
     """Returns a sentence that gives the scalings."""
     forms = dict.fromkeys(f"stored × {scale:g} + {offset:g}" for scale, offset in scalings.values())
-    return f"Reflectance is {' or '.join(forms)}."
+    return f"{subject} is {' or '.join(forms)}."
 
 
 def doubt_of(sample: np.ndarray, scalings: Mapping[int, Scaling]) -> str | None:

@@ -65,6 +65,28 @@ def test_another_grid_is_gdals_warp_of_the_whole_result(hnn, land, options, resa
     np.testing.assert_allclose(read("b.tif"), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("resolution", ["", "--resolution 40m"])
+@pytest.mark.parametrize(
+    ("crs", "transform", "new"),
+    [
+        ("EPSG:4326", (1e-4, 0, 260, 0, -1e-4, 10), "EPSG:32614"),
+        ("EPSG:4326", (1e-4, 0, 179.996, 0, -1e-4, 10), "EPSG:32660"),
+        ("EPSG:32660", (10, 0, 828_500, 0, -10, 1_106_900), "EPSG:4326"),
+    ],
+)
+def test_no_land_is_lost_past_180_degrees(hnn, land, crs, transform, new, resolution):
+    land.save(crs=crs, transform=rasterio.Affine(*transform))
+    hnn(f"{RUN} -o a.tif")
+    hnn(f"{RUN} -o b.tif --crs {new} {resolution}")
+    assert np.isfinite(read("b.tif")).mean() > 0.8
+    np.testing.assert_allclose(np.nanmean(read("b.tif"), (1, 2)), read("a.tif").mean((1, 2)), 0.01)
+
+
+def test_a_system_that_tears_the_scene_apart_is_refused(hnn, land):
+    land.save(crs="EPSG:32660", transform=rasterio.Affine(10, 0, 828_500, 0, -10, 1_106_900))
+    assert "in one piece" in hnn(f"{RUN} -o a.tif --crs EPSG:3857", refused=True)
+
+
 def test_files_in_several_systems_are_laid_on_the_commonest(hnn, land):
     hnn(f"{RUN} -o a.tif")
     with rasterio.open("in/2024-03-13.tif") as source, WarpedVRT(source, crs="EPSG:32634") as warped:

@@ -1,7 +1,10 @@
 import json
+import sqlite3
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pytest
 import rasterio
@@ -18,13 +21,14 @@ from hnn_cli.cube.zones import Zones
 from hnn_cli.masking.atlas import Atlas
 
 RUN = "in --every 30d --aoi fields.geojson"
-QUICK = "in --at 2024-04-01 --method interpolate --overwrite"
+QUICK = "in --at 2024-03-16 --method interpolate --overwrite"
 POLYGONS = [
     shapely.box(5.2, 4.3, 60.1, 55.8).difference(shapely.Point(30, 30).buffer(9.3)),
     shapely.Point(55, 45).buffer(17.2),
     shapely.MultiPolygon([shapely.box(70.1, 2.2, 95, 9.9), shapely.box(1.2, 60.3, 8.8, 66.1)]),
 ]
 SMALL = {(20, 80): shapely.Point(80.4, 20.9), (65, 40): shapely.box(40.1, 65.1, 40.3, 65.3)}
+LONG_ID = 2**53 + 1
 
 
 def masks_of(shapes, shape):
@@ -71,7 +75,9 @@ def test_the_table_is_the_zonal_mean_of_the_raster(hnn, land, cube, rows_of, opt
     assert [(row["n"], row["date"]) for row in rows] == [(str(n), date) for n in range(5) for date in dates]
     np.testing.assert_allclose(numbers(rows, names, 5), zonal(raster) * scale, 1e-6)
     np.testing.assert_allclose(numbers(rows, errors, 5), zonal(cube("u.nc")[0]) * scale, 1e-6)
-    np.testing.assert_allclose(numbers(rows, ["days_to_observation"], 5), zonal(cube("d.nc")[0]), 1e-6)
+    days = zonal(np.where(np.isnan(raster[:, :1]), np.nan, cube("d.nc")[0]))
+    days = np.where(np.isnan(days), zonal(cube("d.nc")[0]), days)
+    np.testing.assert_allclose(numbers(rows, ["days_to_observation"], 5), days, 1e-6)
     assert numbers(rows, ["pixels"], 5).tolist() == [
         np.isfinite(raster[:, :1, mask]).sum(2).tolist() for mask in masks
     ]
@@ -85,11 +91,33 @@ def test_without_features_the_scene_is_one_and_bands_come_as_named(hnn, land, cu
     assert float(row["B08"]) == pytest.approx(cube("a.nc")[0][0, 1].mean() * 1e-4)
 
 
-def test_a_table_on_another_grid_is_the_zonal_mean_there(hnn, land, cube, rows_of):
-    land.save_features([shapely.box(9, 21, 60, 51)])
-    hnn(f"{QUICK} --resolution 30 -o a.csv --aoi fields.geojson --preview a.png")
-    hnn(f"{QUICK} --resolution 30 -o a.nc")
-    assert float(rows_of("a.csv")[0]["B02"]) == pytest.approx(cube("a.nc")[0][0, 0, 7:17, 3:20].mean() * 1e-4)
+def test_a_table_says_its_units_and_takes_a_scale(hnn, land, rows_of):
+    assert "A value in the table is stored × 0.0001 + 0" in hnn(f"{QUICK} -o a.csv")
+    hnn(f"{QUICK} -o b.csv --reflectance 0.01")
+    assert float(rows_of("b.csv")[0]["B02"]) == pytest.approx(100 * float(rows_of("a.csv")[0]["B02"]))
+
+
+def test_a_single_variable_goes_by_its_name(hnn, rows_of):
+    with netCDF4.Dataset("sea.nc", "w") as file:
+        for name, size in ("time", 2), ("y", 8), ("x", 8):
+            file.createDimension(name, size)
+        file.createVariable("time", "i4", "time").units = "days since 2024-01-01"
+        file["time"][:], file.createVariable("sst", "f4", ("time", "y", "x"))[:] = [0, 5], -1.5
+    hnn("sea.nc --every 9d -o a.csv")
+    hnn("sea.nc --every 9d -o b.csv --index f=SST*1.8+32")
+    assert [float(rows_of("a.csv")[0]["sst"]), float(rows_of("b.csv")[0]["f"])] == pytest.approx([-1.5, 29.3])
+
+
+def test_a_table_on_another_grid_is_the_zonal_mean_there(hnn, make_land, cube, rows_of):
+    land = make_land(400, 400, dates=3)
+    land.stored[land.stored == 0] = 900
+    land.save()
+    land.save_features([shapely.box(309, 321, 360, 351)])
+    hnn("in --composite max --no-screen --resolution 30 -o a.csv --aoi fields.geojson --preview a.png")
+    hnn("in --composite max --no-screen --resolution 30 -o a.nc")
+    assert float(rows_of("a.csv")[0]["B02"]) == pytest.approx(
+        cube("a.nc")[0][0, 0, 107:117, 103:120].mean() * 1e-4
+    )
 
 
 def test_a_raster_keeps_the_pixels_of_points_and_of_tiny_polygons(hnn, land):
@@ -101,21 +129,27 @@ def test_a_raster_keeps_the_pixels_of_points_and_of_tiny_polygons(hnn, land):
 
 def write_layer(path, land, shapes, crs="EPSG:3857", **options):
     moved = [shapely.geometry.shape(transform_geom(land.crs, crs, land.on_map(shape))) for shape in shapes]
-    columns = [np.array(["007", "Säge", None], object)[: len(shapes)], np.arange(len(shapes))]
+    columns = [np.array(["007", "Säge", None], object)[: len(shapes)], np.arange(len(shapes)) + LONG_ID]
     options = {
         "crs": crs,
         "geometry_type": "Unknown",
         "driver": "LIBKML" if ".kml" in path else None,
     } | options
     raw.write(
-        path, shapely.to_wkb(moved), columns, ["code", "n"], field_mask=[None, columns[1] == 1], **options
+        path,
+        shapely.to_wkb(moved),
+        columns,
+        ["code", "n"],
+        field_mask=[None, columns[1] == LONG_ID + 1],
+        **options,
     )
 
 
 @pytest.mark.parametrize("name", ["f.gpkg", "f.shp", "f.zip", "f.kml", "f.kmz"])
 def test_every_vector_format_gives_the_same_table(hnn, land, rows_of, name):
     land.save_features(
-        POLYGONS, [{"code": "007", "n": 0}, {"code": "Säge", "n": None}, {"code": None, "n": 2}]
+        POLYGONS,
+        [{"code": "007", "n": LONG_ID}, {"code": "Säge", "n": None}, {"code": None, "n": LONG_ID + 2}],
     )
     packed = {"f.zip": "f.shp", "f.kmz": "f.kml"}.get(name)
     write_layer(packed or name, land, POLYGONS, "EPSG:4326" if "km" in name else "EPSG:3857")
@@ -136,16 +170,17 @@ def test_all_folders_of_a_kml_file_are_read(hnn, land, rows_of):
         for n in (5.5, 9.5)
     ]
     marks = [
-        f"<Placemark><name>P{n}</name><Point><coordinates>{x},{y}</coordinates></Point></Placemark>"
+        f"<Placemark><name>Mühle {n}</name><Point><coordinates>{x},{y}</coordinates></Point></Placemark>"
         for n, (x, y) in enumerate(places)
     ]
+    box = "<LatLonBox><north>47</north><south>45</south><east>16</east><west>14</west></LatLonBox>"
+    marks[0] += f"<GroundOverlay><name>Map</name>{box}</GroundOverlay>"
     folders = "".join(f"<Folder><name>F{n}</name>{mark}</Folder>" for n, mark in enumerate(marks))
-    Path("f.kml").write_text(
-        f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{folders}</Document></kml>'
-    )
+    kml = f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{folders}</Document></kml>'
+    Path("f.kml").write_text(f'<?xml version="1.0" encoding="ISO-8859-1"?>{kml}', "latin-1")
     hnn(f"{QUICK} -o a.csv --aoi f.kml")
     assert [list(row.items())[:2] for row in rows_of("a.csv")] == [
-        [("Name", f"P{n}"), ("date", "2024-04-01")] for n in (0, 1)
+        [("Name", f"Mühle {n}"), ("date", "2024-03-16")] for n in (0, 1)
     ]
 
 
@@ -162,7 +197,7 @@ def test_attributes_stay_text_and_never_replace_a_column(hnn, land, rows_of):
     hnn(f"{QUICK} -o a.csv --aoi fields.geojson --preview a.png")
     assert list(rows_of("a.csv")[1].items())[:8] == [
         *[("feature", "2"), ("'=name", '\'=HYPERLINK("a","b")'), ("id", "007"), ("feature_date", "May")],
-        *[("feature_B02", "-1.5"), ("tags", '["a"]'), ("$\\x$", "'@x\\n"), ("date", "2024-04-01")],
+        *[("feature_B02", "-1.5"), ("tags", '["a"]'), ("$\\x$", "'@x\\n"), ("date", "2024-03-16")],
     ]
     assert ',"007",' in Path("a.csv").read_text()
 
@@ -193,6 +228,14 @@ def test_a_layer_that_cannot_be_used_gets_one_line(hnn, land, shapes, options, w
     options = {"crs": land.crs, "geometry_type": "Unknown"} | options
     raw.write("f.shp", shapely.to_wkb(np.array(list(map(land.on_map, shapes)), object)), [], [], **options)
     assert words in hnn(f"{QUICK} -o a.csv --aoi f.shp", refused=True) and not Path("a.csv").exists()
+
+
+def test_a_geopackage_of_mixed_shapes_with_heights_is_told_the_way(hnn, land):
+    shapes = shapely.force_3d([land.on_map(shape) for shape in SMALL.values()], 5)
+    raw.write("f.gpkg", shapely.to_wkb(shapes), [], [], crs=land.crs, geometry_type="Unknown")
+    with closing(sqlite3.connect("f.gpkg")) as package, package:
+        package.execute("UPDATE gpkg_geometry_columns SET z = 1")
+    assert "-dim XY" in hnn(f"{QUICK} -o a.csv --aoi f.gpkg", refused=True)
 
 
 def test_a_geopackage_of_several_layers_is_not_guessed_at(hnn, land):
