@@ -17,7 +17,7 @@ from hnn_cli.api.arrays import Unwrapped
 from hnn_cli.api.masks import sample_of, settled
 from hnn_cli.cube import CubeInfo, Window
 from hnn_cli.cube.windows import Tiling, largest_tiling, sized_tiling
-from hnn_cli.engine import pipeline, reporting
+from hnn_cli.engine import memory, pipeline, reporting
 from hnn_cli.engine.assembly import Piece
 from hnn_cli.engine.pipeline import Work
 from hnn_cli.engine.reporting import Report
@@ -82,7 +82,7 @@ def tiling_of(scene: Scene, settings: Settings, target: Target | None) -> Tiling
     info, side = scene.info, settings.tile_size
 
     def fits(rows: int, cols: int) -> bool:
-        return pipeline.tile_bytes(scene, settings, target, rows, cols) <= TILE_BYTES
+        return memory.tile_bytes(scene, settings, target, rows, cols) <= TILE_BYTES
 
     return sized_tiling(info.rows, info.cols, side) if side else largest_tiling(info.rows, info.cols, fits)
 
@@ -161,7 +161,7 @@ def _finish(
     store = pipeline.TileStore()
     for (tile, _), result in zip(tiling.parts(window), results, strict=True):
         store.save(tile, result)
-    return arrays_of(pipeline.blended_piece(scene, job, tiling, store, window))
+    return arrays_of(pipeline.blended_piece(scene, job, tiling, store.reader(), window))
 
 
 def _with_outcomes(report: Report, outcomes: list[TileOutcome]) -> Report:

@@ -5,9 +5,10 @@ import os
 import shutil
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from hnn_cli import formats
 from hnn_cli.cube import Window
 from hnn_cli.cube.windows import Tiling
+from hnn_cli.engine.assembly import ReadLayer
 from hnn_cli.engine.pipeline import Plan, TileStore
 from hnn_cli.engine.tiles import TileOutcome, TileResult
 from hnn_cli.engine.uncertainty import Check
@@ -128,10 +130,6 @@ class Checkpoints(TileStore):
                 (self.folder / _LOCK).touch()
         self._lock_stamp = _stamp(self.folder / _LOCK)
 
-    def _require_intact(self, path: Path) -> None:
-        if self._stamps[path] is None or _stamp(path) != self._stamps[path]:
-            raise HnnError(f"{path} was removed or replaced during the run: repeat the command with --resume")
-
     @property
     def _has_tiles(self) -> bool:
         return any(self.folder.glob("*.npz"))
@@ -181,7 +179,7 @@ class Checkpoints(TileStore):
 
     def save(self, tile: Window, result: TileResult) -> None:
         """Writes a finished tile to the folder."""
-        self._require_intact(self._manifest)
+        _require_intact(self._manifest, self._stamps[self._manifest])
         for name, layer in result.layers.items():
             with self._writing(self._path(tile, f"{name}.npy")) as file:
                 np.save(file, layer)
@@ -208,16 +206,19 @@ class Checkpoints(TileStore):
             facts["findings"] = Findings.from_dict(json.loads(facts["findings"]))
         return TileOutcome(**facts, check=Check(**check) if check else None)
 
-    def read(self, name: str, tile: Window, part: Window) -> np.ndarray | None:
-        """Returns a part of a tile's layer, or None if the tile has no such layer."""
-        path = self._path(tile, f"{name}.npy")
-        if path not in self._stamps:
-            return None
-        self._require_intact(path)
-        return np.load(path, mmap_mode="r")[part.slices]
+    def reader(self) -> ReadLayer:
+        """Returns a function that reads the layers of the finished tiles. It can be sent to workers."""
+        return partial(
+            _read_layer, self.folder.absolute(), {path.name: stamp for path, stamp in self._stamps.items()}
+        )
+
+    def is_seen(self) -> Callable[[], bool]:
+        """Returns a test, for a worker to run, of whether it sees this very folder under the same path."""
+        path, stamp = self._manifest.absolute(), self._stamps.get(self._manifest)
+        return lambda: stamp is not None and _stamp(path) == stamp
 
     def _path(self, tile: Window, ending: str) -> Path:
-        return self.folder / f"{tile.top}-{tile.left}.{ending}"
+        return self.folder / _file_name(tile, ending)
 
     @contextmanager
     def _writing(self, path: Path) -> Iterator[BinaryIO]:
@@ -239,6 +240,24 @@ class Checkpoints(TileStore):
             raise HnnError(
                 f"cannot write to {self.folder}: {error.strerror or 'the disk is full'}"
             ) from error
+
+
+def _file_name(tile: Window, ending: str) -> str:
+    return f"{tile.top}-{tile.left}.{ending}"
+
+
+def _read_layer(
+    folder: Path, stamps: Mapping[str, _Stamp | None], name: str, tile: Window
+) -> np.ndarray | None:
+    if (file := _file_name(tile, f"{name}.npy")) not in stamps:
+        return None
+    _require_intact(folder / file, stamps[file])
+    return np.asarray(np.load(folder / file, mmap_mode="r"))
+
+
+def _require_intact(path: Path, stamp: _Stamp | None) -> None:
+    if stamp is None or _stamp(path) != stamp:
+        raise HnnError(f"{path} was removed or replaced during the run: repeat the command with --resume")
 
 
 def _stamp(path: Path) -> _Stamp | None:

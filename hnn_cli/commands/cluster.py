@@ -1,10 +1,13 @@
 """Runs the engine's work on Dask. Scheduling, and redoing the work of a lost worker, are Dask's own."""
 
 import logging
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 from typing import Any
 
+from hnn_cli.commands.checkpoints import Checkpoints
 from hnn_cli.cube import Window
 from hnn_cli.engine.pipeline import Plan, Runner, Work
 from hnn_cli.engine.tiles import TileResult, solve_tile
@@ -14,6 +17,8 @@ from hnn_cli.messages import advance, note
 from hnn_cli.options.config import Settings
 
 _CONNECT_SECONDS = 10
+_WINDOWS_AHEAD = 2
+"""So many finished windows may wait for each worker, until this process has written them."""
 _LOOPBACK = "127.0.0.1"
 _ALLOCATOR = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
@@ -27,9 +32,9 @@ class ClusterRunner(Runner):
 
     is_distributed = True
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Any, store: Checkpoints) -> None:
         super().__init__()
-        self._client = client
+        self._client, self._store = client, store
 
     def map(
         self,
@@ -56,6 +61,23 @@ class ClusterRunner(Runner):
             advance(f"{done} of {total} tiles done", done / total)
             yield _answer(next(finished))
 
+    def finish(self, work: Callable[[Window], Any], windows: Sequence[Window]) -> Iterator[Any]:
+        """Yields what `work` gives for each window, in their order. The workers stay only a little ahead.
+
+        If one of them cannot see the work folder, this process does the work.
+        """
+        sees = self._client.run(self._store.is_seen(), on_error="return")
+        if not sees or any(answer is not True for answer in sees.values()):
+            note("Not all workers see the work folder, so this process blends the tiles.")
+            yield from super().finish(work, windows)
+            return
+        shared = self._client.submit(lambda: work, pure=False)
+        futures = (self._client.submit(_call, window, shared, pure=False) for window in windows)
+        pending = deque(islice(futures, _WINDOWS_AHEAD * len(sees)))
+        while pending:
+            pending.extend(islice(futures, 1))
+            yield _answer(pending.popleft())[1]
+
     def _submit(self, work: Work, scene: Scene, windows: Sequence[Window], arguments: Any) -> Any:
         # A task, unlike scattered data, is sent once and still comes back after a worker's death.
         shared = self._client.submit(lambda: lambda window: work(scene, window, *arguments), pure=False)
@@ -78,7 +100,7 @@ def _answer(future: Any) -> tuple[Window, Any]:
 
 
 @contextmanager
-def open_runner(settings: Settings) -> Iterator[Runner]:
+def open_runner(settings: Settings, store: Checkpoints) -> Iterator[Runner]:
     """Joins the settings' scheduler, or else starts their number of local workers."""
     scheduler = settings.scheduler
     try:
@@ -112,4 +134,4 @@ def open_runner(settings: Settings) -> Iterator[Runner]:
             client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {scheduler}: check --scheduler") from error
-        yield ClusterRunner(client)
+        yield ClusterRunner(client, store)

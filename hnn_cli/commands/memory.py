@@ -1,10 +1,13 @@
 """How much memory a run may take, and the tiles that this allows."""
 
+import ctypes
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -18,14 +21,19 @@ from hnn_cli.cube.windows import (
     memory_limit,
     sized_tiling,
 )
-from hnn_cli.engine.pipeline import tile_bytes
+from hnn_cli.engine.memory import gaps_are_areas, tile_bytes
 from hnn_cli.engine.target import Target
 from hnn_cli.errors import InputError
 from hnn_cli.inputs import Input
 from hnn_cli.options.config import Settings
+from hnn_cli.options.settings import AREAS
 
 _DEFAULT_SHARE = 0.5
-_TORCH_BYTES = 300 * 10**6
+_KEPT_PARTS, _MOST_KEPT = 8, 64 << 20
+"""All threads together may keep one part in so many of the limit, and each at most so many bytes."""
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_TORCH_BYTES = {"cpu": 0, "torch-cpu": 300 * 10**6, "cuda": 1400 * 10**6}
+"""What PyTorch adds to the process. With CUDA's libraries, that was measured for version 2.11."""
 
 
 def parse_size(text: str) -> int:
@@ -79,20 +87,34 @@ def limited(settings: Settings) -> Iterator[None]:
         yield
 
 
+def reuse_freed_memory(limit: int, threads: int) -> None:
+    """Lets glibc keep some freed memory for each thread, since fresh pages cost a tenth of a run's time."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        kept = min(limit // (_KEPT_PARTS * threads), _MOST_KEPT)
+        for parameter, size in (
+            (_M_TRIM_THRESHOLD, kept),
+            (_M_MMAP_THRESHOLD, kept // 2),
+            (_M_TOP_PAD, kept // 4),
+        ):
+            mallopt(parameter, size)
+
+
 def plan_tiling(opened: Input, settings: Settings, target: Target | None, with_preview: bool) -> Tiling:
     """Returns the largest tiles that one process can restore within the limit, or those of a given size."""
     scene = opened.scene
     info, given, limit = scene.info, settings.max_memory, allowed_bytes(settings)
     smallest = sized_tiling(info.rows, info.cols, settings.tile_size or SMALLEST_TILE)
     side = smallest.size
-    program = PROGRAM_BYTES + _TORCH_BYTES * (settings.solver.device != "cpu")
+    program = PROGRAM_BYTES + _TORCH_BYTES[settings.solver.device.partition(":")[0]]
     program += preview_bytes(info) if with_preview else 0
     if target and opened.atlas:
         program += opened.atlas.zones.table_bytes(target.info)
 
-    def need(rows: int, cols: int) -> int:
-        return program + tile_bytes(scene, settings, target, rows, cols)
+    def need(rows: int, cols: int, in_areas: bool = False) -> int:
+        return program + tile_bytes(scene, settings, target, rows, cols, in_areas)
 
+    if need(info.rows, info.cols) > limit:
+        need = partial(need, in_areas=_has_areas(opened, settings))
     least = need(min(side, info.rows), min(side, info.cols))
     if least > limit:
         allowed = f"--max-memory is {given}" if given else f"the default limit here is {limit // 10**6}MB"
@@ -105,3 +127,14 @@ def plan_tiling(opened: Input, settings: Settings, target: Target | None, with_p
     if settings.tile_size:
         return smallest
     return largest_tiling(info.rows, info.cols, lambda rows, cols: need(rows, cols) <= limit)
+
+
+def _has_areas(opened: Input, settings: Settings) -> bool:
+    """Says whether the gaps to fill are known to be areas.
+
+    No download starts before the outputs are checked.
+    """
+    if settings.traits.denoises or settings.simulates or AREAS not in settings.solver.traits.memory:
+        return False
+    is_remote = any(row.is_remote or row.reader.transfer for row in opened.assets)
+    return opened.scene.has_quality_band if is_remote else gaps_are_areas(opened.scene)

@@ -1,9 +1,10 @@
 """The files that a run writes: each is checked before any long work, and written window by window."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from hnn_cli.commands.outputs import Destination, output_path
 from hnn_cli.commands.report.preview import CurvePreview, Preview
-from hnn_cli.cube import Block, CubeInfo
+from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.cube.windows import exact_floats
 from hnn_cli.engine.assembly import Piece
 from hnn_cli.engine.pipeline import Result
@@ -116,6 +117,20 @@ class _Cube(NamedTuple):
     """Only an image gets the bands that are copied from the input unchanged."""
 
 
+class _Finished(NamedTuple):
+    """What the files need of one window."""
+
+    window: Window
+    blocks: list[Block]
+    left_empty: np.ndarray
+    piece: Piece | None
+
+
+def _finished(cubes: Sequence[Callable[[Piece], Block]], keeps_piece: bool, piece: Piece) -> _Finished:
+    blocks = [block(piece) for block in cubes]
+    return _Finished(piece.window, blocks, piece.left_empty, piece if keeps_piece else None)
+
+
 class Products:
     """Writes the output of a run and its extras."""
 
@@ -165,16 +180,18 @@ class Products:
     def write(self, outputs: Outputs, result: Result) -> np.ndarray:
         """Writes every file, and returns how many entries of each (band, date) are left empty."""
         left_empty = np.zeros_like(result.report.survey.observed)
+        collector = self._table or self._preview
+        finish = partial(_finished, [block for _, block in self._cubes], collector is not None)
         with ExitStack() as stack:
-            writers = [(stack.enter_context(each.writer(outputs)), block) for each, block in self._cubes]
-            for done, window in enumerate(result.windows):
+            writers = [stack.enter_context(each.writer(outputs)) for each, _ in self._cubes]
+            advance("Writing", 0)
+            for done, finished in enumerate(result.map(finish), 1):
+                for write, block in zip(writers, finished.blocks, strict=True):
+                    write(finished.window, block)
+                if collector:
+                    collector.take(finished.piece)
+                left_empty += finished.left_empty
                 advance("Writing", done / len(result.windows))
-                piece = result.piece(window)
-                for write, block in writers:
-                    write(piece.window, block(piece))
-                if collector := self._table or self._preview:
-                    collector.take(piece)
-                left_empty += piece.left_empty
         if path := self._extras.get("noise_covariance"):
             covariance = result.report.noise_covariance
             if covariance is None:

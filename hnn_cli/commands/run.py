@@ -19,7 +19,7 @@ from hnn_cli.commands.checkpoints import (
     would_show_changes,
 )
 from hnn_cli.commands.cluster import open_runner
-from hnn_cli.commands.memory import allowed_bytes, plan_tiling
+from hnn_cli.commands.memory import allowed_bytes, plan_tiling, reuse_freed_memory
 from hnn_cli.commands.products import SUFFIXES, OutputPaths, Products, flag_of, provenance
 from hnn_cli.commands.report.summary import check_table, scores_table
 from hnn_cli.cube.windows import memory_limit
@@ -135,11 +135,14 @@ def _run(
     folder = work_folder(products.output, next(iter(opened.paths), Path()) if writes_folder else None)
 
     # Restore, write and score.
+    reuse_freed_memory(allowed_bytes(settings), threads)
     with (
         memory_limit(allowed_bytes(settings)),
         reading_threads(threads),
         Checkpoints(folder, settings, tiling) as store,
-        open_runner(settings) if settings.scheduler or settings.workers else nullcontext(Runner()) as runner,
+        open_runner(settings, store)
+        if settings.scheduler or settings.workers
+        else nullcontext(Runner()) as runner,
         outputs,
     ):
         scorer = evaluation.scorer_of(opened, reference, written, settings) if settings.is_scored else None

@@ -100,6 +100,20 @@ def to_stored_order(cube: np.ndarray, axes: str) -> np.ndarray:
     return squeezed.transpose([kept.index(axis) for axis in axes])
 
 
+def cube_copy(view: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
+    """Returns a (rows, cols, bands, dates) view as a contiguous array.
+
+    A few rows at a time are first copied as they are stored. Otherwise layers that lie a power of two apart
+    would evict each other from the cache, which takes several times as long.
+    """
+    if view.flags.c_contiguous or not view.size:
+        return view.astype(dtype or view.dtype, copy=False)
+    copy, step = np.empty(view.shape, dtype or view.dtype), max(1, _CACHED_BYTES // view[0].nbytes)
+    for top in range(0, len(view), step):
+        copy[top : top + step] = view[top : top + step].copy("K")
+    return copy
+
+
 def stored_copy(cube: np.ndarray, axes: str) -> np.ndarray:
     """Returns `to_stored_order` as a contiguous array.
 

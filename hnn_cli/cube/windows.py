@@ -23,7 +23,7 @@ from hnn_cli.messages import Message
 ALIGNMENT = 8
 """Tiles start at multiples of this, so that the first three Haar levels see the scene's own blocks."""
 SMALLEST_TILE = 32
-_LARGE_TILE = 384
+_THINNEST_TILE, _LARGE_TILE = 160, 384
 _FILE_BLOCK = 256
 
 Shape = tuple[int, int, int, int]
@@ -68,19 +68,6 @@ class Tiling:
     def tiles(self) -> tuple[Window, ...]:
         """Returns the tiles in row-major order."""
         return tuple(tile for tile, _ in self.parts(Window(0, 0, self.rows, self.cols)))
-
-    @property
-    def cells(self) -> tuple[Window, ...]:
-        """Returns the fewest windows, no larger than a tile, that hold each pixel once."""
-
-        def spans(length: int) -> Iterator[tuple[int, int]]:
-            count = -(-length // self.size)
-            return pairwise(length * index // count for index in range(count + 1))
-
-        corners = product(spans(self.rows), spans(self.cols))
-        return tuple(
-            Window(top, left, bottom - top, right - left) for (top, bottom), (left, right) in corners
-        )
 
     def parts(self, window: Window) -> Iterator[tuple[Window, Window]]:
         """Yields each tile that meets the window, with the pixels that they share."""
@@ -140,9 +127,10 @@ class Tiling:
         if length <= self.size:
             return {0: length}
         starts = list(range(0, length - self.overlap, self.size - self.overlap))
-        # A thin last tile would hold too little data, so it starts earlier.
-        starts[-1] = min(starts[-1], _aligned(length - self.size // 2))
-        return {start: min(self.size, length - start) for start in starts}
+        # A thin last tile would hold too little data, so it takes some from the one before.
+        starts[-1] = min(starts[-1], _aligned(length - min(self.size // 2, _THINNEST_TILE)))
+        ends = [start + self.overlap for start in starts[1:]] + [length]
+        return {start: end - start for start, end in zip(starts, ends, strict=True)}
 
     def _fade(self, start: int, length: int) -> np.ndarray:
         """Returns one tile's weights along an axis. Those of two neighbours add up to 1."""
@@ -195,6 +183,15 @@ def largest_tiling(rows: int, cols: int, fits: Callable[[int, int], bool]) -> Ti
         if fits(min(size, rows), min(size, cols)):
             break
     return Tiling(rows, cols, size)
+
+
+def cells(rows: int, cols: int, down: int, across: int) -> list[Window]:
+    """Returns so many windows of about one size, which hold each pixel once."""
+    spans = (
+        pairwise(length * index // count for index in range(count + 1))
+        for length, count in ((rows, down), (cols, across))
+    )
+    return [Window(top, left, bottom - top, right - left) for (top, bottom), (left, right) in product(*spans)]
 
 
 def blocks(rows: int, cols: int, most_pixels: int) -> list[Window]:

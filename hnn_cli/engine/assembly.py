@@ -1,15 +1,14 @@
 """Blends the finished tiles, and joins them with the input into windows as the output stores them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from hnn_cli.cube import Block, Origin, Window
 from hnn_cli.cube.regridding import Regridding, Warp
 from hnn_cli.cube.values import to_stored
-from hnn_cli.cube.windows import Tiling, exact_floats
+from hnn_cli.cube.windows import ReadTile, Tiling, exact_floats
 from hnn_cli.engine.schedule import SAME_DAY
 from hnn_cli.engine.steps import Observations
 from hnn_cli.engine.survey import count_entries
@@ -17,8 +16,10 @@ from hnn_cli.engine.target import Target
 from hnn_cli.engine.tiles import COUNT, DISTANCE, ESTIMATE, ORIGINS, UNCERTAINTY, Layers, TileJob
 from hnn_cli.masking.scene import Patch, Scene
 from hnn_cli.options.config import Settings
-from hnn_cli.solvers.backend import by_strips
+from hnn_cli.solvers.backend import by_strips, in_strips
 
+ReadLayer = Callable[[str, Window], np.ndarray | None]
+"""Returns the layer of this name of a finished tile, or None if it has none. It may be a memory map."""
 _LABELS = {ORIGINS: Origin.OUTSIDE, COUNT: 0}
 """The layers that are never averaged, and what each holds beyond the scene."""
 
@@ -54,11 +55,32 @@ class Piece:
         return np.full(self.output.values.shape, np.nan, np.float32) if errors is None else errors
 
 
-def blend(tiling: Tiling, window: Window, read: Callable[[str, Window, Window], np.ndarray | None]) -> Layers:
-    """Blends the finished tiles within a window. `read` takes a layer's name, a tile and a part of it."""
-    joins = {ESTIMATE: tiling.blend, UNCERTAINTY: tiling.blend, ORIGINS: tiling.pick}
-    joined = {name: combine(window, partial(read, name)) for name, combine in joins.items()}
-    return {name: layer for name, layer in joined.items() if layer is not None}
+def blend(tiling: Tiling, window: Window, read: ReadLayer, threads: int | None) -> Layers:
+    """Blends the finished tiles within a window, in strips that stay in cache."""
+    joins, layers = {ESTIMATE: tiling.blend, UNCERTAINTY: tiling.blend, ORIGINS: tiling.pick}, {}
+    for name, join in joins.items():
+        held = {tile: layer for tile, _ in tiling.parts(window) if (layer := read(name, tile)) is not None}
+        if held:
+            layers[name] = _joined(join, window, held, threads)
+    return layers
+
+
+def _joined(
+    join: Callable[[Window, ReadTile], np.ndarray | None],
+    window: Window,
+    tiles: Mapping[Window, np.ndarray],
+    threads: int | None,
+) -> np.ndarray:
+    some = next(iter(tiles.values()))
+    layer = np.empty((window.rows, window.cols, *some.shape[2:]), some.dtype)
+
+    def put(rows: slice) -> None:
+        strip = replace(window, top=window.top + rows.start, rows=rows.stop - rows.start)
+        found = join(strip, lambda tile, part: tiles[tile][part.slices] if tile in tiles else None)
+        layer[rows] = np.nan if found is None else found
+
+    in_strips(put, layer.shape, threads)
+    return layer
 
 
 def assemble(scene: Scene, window: Window, job: TileJob, layers: Layers) -> Piece:

@@ -7,7 +7,7 @@ A `Runner` decides where this work runs, and a `TileStore` where the tiles wait.
 import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import islice
 from operator import add
@@ -18,10 +18,10 @@ import numpy as np
 from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.cube.regridding import Regridding
 from hnn_cli.cube.windows import Tiling, blocks, exact_floats, release_memory
-from hnn_cli.engine import reporting, series
-from hnn_cli.engine.assembly import Piece, assemble, blend, regridded
+from hnn_cli.engine import memory, reporting, series
+from hnn_cli.engine.assembly import Piece, ReadLayer, assemble, blend, regridded
 from hnn_cli.engine.reporting import Report
-from hnn_cli.engine.solving import SceneModel, estimate_noise, working_bytes
+from hnn_cli.engine.solving import SceneModel, estimate_noise
 from hnn_cli.engine.survey import Statistics, Survey, days_of, trusted_values
 from hnn_cli.engine.target import Target
 from hnn_cli.engine.tiles import TileJob, TileOutcome, TileResult, solve_tile
@@ -30,14 +30,13 @@ from hnn_cli.masking.footprint import BitMask, NoData, Outline
 from hnn_cli.masking.scene import Patch, Scene
 from hnn_cli.messages import advance
 from hnn_cli.options.config import Settings
+from hnn_cli.solvers.backend import by_strips
 from hnn_cli.solvers.problem import OnStep, Step, ignore_step
 
 _NOISE_SAMPLES, _NOISE_SAMPLE_SIDE = 6, 128
 _BLOCK_ENTRIES = 2**23
 _FILE_BLOCK_PIXELS = 512**2
 """A smaller window would unpack each tile of a usual COG several times."""
-_BYTES_A_NEW_ENTRY = 20
-"""For each entry on the new dates: the estimate, its copies on the way to the file, and their masks."""
 _OFFSET_SAMPLE_MARGIN = 32
 _FAR_FROM_ZERO = 256
 """At this many times its range from zero, float32 has only 16 bits left for a band's detail."""
@@ -90,6 +89,10 @@ class Runner:
             on_step = partial(self._report, done, total)
             yield tile, solve_tile(plan.scene, tile, plan.job, plan.values, on_step)
 
+    def finish(self, work: Callable[[Window], Any], windows: Sequence[Window]) -> Iterator[Any]:
+        """Yields `work(window)` for each window in order, once all tiles are in their store."""
+        return map(work, windows)
+
     def _report(self, done: int, total: int, step: Step) -> None:
         stage = f"Tile {done + 1} of {total}" if total > 1 else "Restoring"
         advance(stage, (done + min(step.iteration / max(step.expected, 1), 1)) / total)
@@ -110,10 +113,9 @@ class TileStore:
         """Keeps a finished tile."""
         self.results[tile] = result
 
-    def read(self, name: str, tile: Window, part: Window) -> np.ndarray | None:
-        """Returns a part of a tile's layer, or None if the tile has no such layer."""
-        layer = self.results[tile].layers.get(name)
-        return None if layer is None else layer[part.slices]
+    def reader(self) -> ReadLayer:
+        """Returns a function that reads the layers of the tiles that are finished now."""
+        return lambda name, tile: self.results[tile].layers.get(name)
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,12 @@ class Result:
     """The windows to write. They hold each pixel once."""
     piece: Callable[[Window], Piece]
     """Finishes a window. For a scene in one tile, it gives the whole scene whatever the window."""
+    runner: Runner = field(default_factory=Runner)
+
+    def map(self, function: Callable[[Piece], Any]) -> Iterator[Any]:
+        """Yields `function` of each finished window. On a cluster, only its answer comes back."""
+        piece = self.piece
+        return self.runner.finish(lambda window: function(piece(window)), self.windows)
 
     def output(self, window: Window) -> Block:
         """Returns the output in any window, as it is stored."""
@@ -164,8 +172,8 @@ def restore(
         piece = assemble(scene, whole, job, in_memory.results[whole].layers)
         finished = Result(report, [whole], lambda window: piece)
     else:
-        blended = partial(blended_piece, scene, job, tiling, store)
-        finished = Result(report, windows_of(tiling, scene.info), blended)
+        blended = partial(blended_piece, scene, job, tiling, store.reader())
+        finished = Result(report, windows_of(tiling, scene.info), blended, runner)
     return _regridded(finished, job.target.regridding) if job.target and job.target.regridding else finished
 
 
@@ -173,7 +181,7 @@ def _regridded(result: Result, regridding: Regridding) -> Result:
     """Returns the result on another grid, in windows that take no more memory than its own."""
     first = result.windows[0]
     windows = regridding.windows(first.rows * first.cols)
-    return Result(result.report, windows, partial(regridded, result.piece, regridding))
+    return replace(result, windows=windows, piece=partial(regridded, result.piece, regridding))
 
 
 def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, promised: Any = None) -> Plan:
@@ -183,7 +191,7 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
     There, the `promised` scene is the same one once its masks are understood.
     """
     info, solver, call = scene.info, settings.solver, runner.call
-    windows, screens = windows_of(tiling, info), _screens(scene, settings)
+    windows, screens = list(windows_of(tiling, info)), series.screens(scene, settings)
     may_lose_detail = scene.offsets is None and solver.scale and not np.can_cast(info.dtype, np.float32)
     scene = scene if promised is None else promised
     if runner.is_distributed:
@@ -195,13 +203,13 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
     if settings.coregister:
         patterns = runner.map("Registering", series.read_pattern, scene, series.registration_windows(info))
         scene = call(series.coregister, scene, patterns)
-    calibration, stage, margin = None, "Surveying", 0
+    calibration, stage, margin, threads = None, "Surveying", 0, solver.threads
     if screens:
         lattice = runner.map("Sampling", series.read_lattice, scene, windows)
         calibration = call(series.calibrate_screen, scene, lattice)
-        # Each window is screened with its margin, so large square ones waste the least.
-        stage, margin, windows = "Screening", series.screen_margin(), tiling.cells
-    parts = runner.map(stage, _survey_window, scene, windows, settings, calibration, margin=margin)
+        stage, margin = "Screening", series.screen_margin()
+        windows, threads = memory.screen_windows(info, solver, tiling)
+    parts = runner.map(stage, _survey_window, scene, windows, settings, calibration, threads, margin=margin)
     plan = call(_plan_from_survey, scene, settings, tiling, parts)
     if settings.traits.denoises and solver.traits.models_noise and len(tiling.tiles) > 1:
         samples = runner.map("Estimating the noise", _read_values, plan.scene, _noise_windows(tiling))
@@ -209,21 +217,10 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
     return plan
 
 
-def blended_piece(scene: Scene, job: TileJob, tiling: Tiling, store: TileStore, window: Window) -> Piece:
+def blended_piece(scene: Scene, job: TileJob, tiling: Tiling, read: ReadLayer, window: Window) -> Piece:
     """Returns a finished window, from the tiles in the store."""
     release_memory()
-    return assemble(scene, window, job, blend(tiling, window, store.read))
-
-
-def tile_bytes(scene: Scene, settings: Settings, target: Target | None, rows: int, cols: int) -> int:
-    """Returns the most memory that any part of a run takes with tiles of this size."""
-    info, shape = scene.info, (rows, cols, *scene.info.shape[2:])
-    # While the solver runs we hold the values as read and three masks; a check adds two float cubes.
-    held = (max(info.dtype.itemsize, 4) + 3 + 8 * settings.check) * math.prod(shape)
-    screen = series.screen_bytes(info, rows, cols) if _screens(scene, settings) else 0
-    new_entries = rows * cols * len(info.bands) * len(target.info.dates) if target else 0
-    resample = held + 8 * math.prod(shape) + _BYTES_A_NEW_ENTRY * new_entries * (1 + settings.check)
-    return max(screen, resample, held + working_bytes(settings.task, settings.solver, shape))
+    return assemble(scene, window, job, blend(tiling, window, read, job.settings.solver.threads))
 
 
 def windows_of(tiling: Tiling, info: CubeInfo) -> tuple[Window, ...]:
@@ -233,11 +230,6 @@ def windows_of(tiling: Tiling, info: CubeInfo) -> tuple[Window, ...]:
         return (first,)
     wanted = max(_BLOCK_ENTRIES // math.prod(info.shape[2:]), _FILE_BLOCK_PIXELS)
     return tuple(blocks(info.rows, info.cols, max(min(first.rows * first.cols // 2, wanted), 1)))
-
-
-def _screens(scene: Scene, settings: Settings) -> bool:
-    """Says whether the cloud, haze and shadow that the masks missed are found and replaced."""
-    return settings.traits.series and (scene.is_optical if settings.may_screen else bool(settings.screen))
 
 
 def _with_outline(scene: Scene, parts: Iterable[NoData]) -> Scene:
@@ -265,9 +257,11 @@ class _Surveyed:
     values: np.ndarray | None
 
 
-def _survey_window(scene: Scene, window: Window, settings: Settings, calibration: Any) -> _Surveyed:
+def _survey_window(
+    scene: Scene, window: Window, settings: Settings, calibration: Any, threads: int | None
+) -> _Surveyed:
     release_memory()
-    threads, suspect, suspects, lattice, checksum = settings.solver.threads, None, [], None, 0
+    suspect, suspects, lattice, checksum = None, [], None, 0
     if calibration is None:
         patch = scene.read(window)
         values = trusted_values(scene, patch, None, threads)
@@ -276,13 +270,21 @@ def _survey_window(scene: Scene, window: Window, settings: Settings, calibration
         suspects = [BitMask.of(window, flags) for flags in np.moveaxis(suspect[:, :, 0], 2, 0)]
     # Simulated noise is clipped, which would look like untagged nodata.
     diagnosis = None if settings.noise else Diagnosis.of(scene, window, patch)
-    for array in () if scene.in_memory else (values, patch.outside):
-        checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    if not scene.in_memory:
+        checksum = _checksum(values, patch.outside, threads)
     if settings.fills and values.shape[3] > 1:
         step = series.lattice_step(scene.info)
         lattice = window.on_lattice(step), values[window.lattice(step)].copy()
     survey = Survey.of(values, patch, suspect, threads)
     return _Surveyed(survey, diagnosis, suspects, lattice, checksum, values if scene.in_memory else None)
+
+
+def _checksum(values: np.ndarray, outside: np.ndarray, threads: int | None) -> int:
+    def by_row(rows: slice) -> list[np.ndarray]:
+        pairs = zip(np.ascontiguousarray(values[rows]), np.ascontiguousarray(outside[rows]), strict=True)
+        return [np.array([zlib.crc32(own.data, zlib.crc32(flags.data)) for own, flags in pairs])]
+
+    return zlib.crc32(by_strips(by_row, values.shape, threads)[0].data)
 
 
 def _plan_from_survey(
@@ -301,7 +303,7 @@ def _plan_from_survey(
     if diagnosis and settings.traits.resamples:
         sample = _clear_sample(scene, diagnosis, survey.statistics)
         target = Target.of(info, settings, sample, scene.clouds.rule if scene.clouds else None)
-    screens = _screens(scene, settings)
+    screens = series.screens(scene, settings)
     report = Report(scene.name, info, settings, target, tiling.size, survey, screens, scene.shifts)
     # Nothing is said before this point, so that a refusal is the only line.
     reporting.tell_plan(report, scene, tiling, faults)

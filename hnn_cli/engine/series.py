@@ -6,7 +6,7 @@ imported late.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -23,7 +23,7 @@ from hnn_cli.options.config import Settings
 from hnn_cli.options.settings import SolverSettings
 from hnn_cli.sensors.bands import wavelengths_nm
 from hnn_cli.sensors.quantities import Quantity, quantities
-from hnn_cli.solvers.backend import available_cores, one_blas_thread, open_backend
+from hnn_cli.solvers.backend import one_blas_thread, open_backend
 from hnn_cli.solvers.temporal.overview import Overview
 from hnn_cli.solvers.temporal.smoother import fit_smoothing
 
@@ -33,13 +33,6 @@ if TYPE_CHECKING:
 TOO_FEW_DATES = "Screening: too few dates to judge, so the mask is trusted."
 _USUAL_REVISIT_DAYS = 10
 """Dates that are not known are taken to lie so far apart. The screen expects less change over fewer days."""
-_MOST_THREADS = 8
-"""Each thread screens a date of its own, and holds the network's layers for it."""
-_BYTES_AN_ENTRY, _BYTES_A_DATE, _BYTES_A_PIXEL = 16, 24, 700
-"""The screen's memory for each pixel: the window with its masks, the references, and all threads' layers.
-
-With 8 threads on 36 dates, the last two were measured at 1450 together.
-"""
 _MOST_LATTICE_PIXELS, _FEWEST_LATTICE_PIXELS, _MOST_LATTICE_ENTRIES = 20_000, 2_000, 2**22
 _SAMPLE_SIDE, _SAMPLE_BANDS = 64, 4
 _SAMPLE_ENTRIES, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**23, 4, 36
@@ -110,17 +103,15 @@ def coregister(scene: Scene, patterns: Iterable[np.ndarray]) -> Scene:
 
 
 def screen_margin() -> int:
-    """Returns how many pixels around a window the screen looks."""
+    """Returns how many pixels around a window the screen looks, at most."""
     from hnn_cli.solvers import screen
 
     return screen.MARGIN + screen.GRID
 
 
-def screen_bytes(info: CubeInfo, rows: int, cols: int) -> int:
-    """Returns the most memory that screening takes for a window of this size and its margin."""
-    rim = 2 * screen_margin()
-    per_pixel = (_BYTES_AN_ENTRY * len(info.bands) + _BYTES_A_DATE) * len(info.dates) + _BYTES_A_PIXEL
-    return per_pixel * min(rows + rim, info.rows) * min(cols + rim, info.cols)
+def screens(scene: Scene, settings: Settings) -> bool:
+    """Says whether the cloud, haze and shadow that the masks missed are found and replaced."""
+    return settings.traits.series and (scene.is_optical if settings.may_screen else bool(settings.screen))
 
 
 def calibrate_screen(scene: Scene, parts: Iterable[LatticePart]) -> "Calibration | None":
@@ -153,13 +144,27 @@ def read_screened(
     up, left = around.top % screen.GRID, around.left % screen.GRID
     around = Window(around.top - up, around.left - left, around.rows + up, around.cols + left)
     patch, inner = scene.read(around), window.within(around).slices
-    values = trusted_values(scene, patch, None, threads)
     masked = np.asarray(~(patch.observed[:, :, calibration.bands[0]] | patch.outside.all(2)))
     snow, water = (np.broadcast_to(marks[:, :, 0], masked.shape) for marks in (patch.snow, patch.water))
-    with open_backend("cpu", min(threads or available_cores(), _MOST_THREADS)) as backend:
-        suspect = screen.find_clouds(values, masked, (snow, water), calibration, backend)[inner][:, :, None]
-    np.copyto(values[inner], np.nan, where=suspect)
-    return patch.crop(inner), values[inner], suspect
+    with open_backend("cpu", threads) as backend:
+        found = screen.find_clouds(_Floats(scene, patch), masked, (snow, water), calibration, backend)
+    patch, suspect = patch.crop(inner), found[inner][:, :, None]
+    return patch, trusted_values(scene, patch, suspect, threads), suspect
+
+
+@dataclass(frozen=True)
+class _Floats:
+    """Converts a patch to floats only a few rows at a time, which leaves the memory to the screen."""
+
+    scene: Scene
+    patch: Patch
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.patch.values.shape
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray:
+        return self.scene.solver_input(self.patch.crop(rows))
 
 
 def fit_temporal_model(

@@ -4,7 +4,8 @@ Values are float32 (rows, cols, bands, dates), NaN where not observed, and may b
 one band on one date. A date is *unseen* if the whole scene has no clear pixel on it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from hnn_cli.engine.survey import FLOAT32_MAX, Statistics
 from hnn_cli.options.settings import SolverSettings, Task
 from hnn_cli.solvers import interpolate, methods
-from hnn_cli.solvers.backend import open_backend
+from hnn_cli.solvers.backend import Backend, available_cores, by_strips, in_strips, open_backend
 from hnn_cli.solvers.problem import Channels, Findings, NoiseModel, OnStep, Replaced, Step, ignore_step
 from hnn_cli.solvers.temporal.overview import Overview
 from hnn_cli.solvers.temporal.smoother import Smoothing, entry_weights, resample
@@ -21,6 +22,7 @@ _FEWEST_TO_CALL_CONSTANT = 16
 """A date with fewer equal entries than this is barely seen, and not constant."""
 _LARGEST_FILL = 0.999 * FLOAT32_MAX
 """Leaves room for the rounding in a blend of tiles."""
+_STRIPS_AT_ONCE = 16
 _HUGE = 1e30
 """Fills are clipped to float32's range if an offset or a spread exceeds this. Below it none can overflow."""
 
@@ -131,7 +133,28 @@ def _fold(values: np.ndarray) -> np.ndarray:
 
 def _seen(cube: np.ndarray) -> np.ndarray:
     """Flags the channels that have an observed entry."""
-    return np.isfinite(cube).any(0).any(0)
+    return np.isfinite(np.fmax.reduce(np.fmax.reduce(cube)))
+
+
+def _put(cube: np.ndarray, chosen: np.ndarray, values: np.ndarray, threads: int | None) -> None:
+    """Sets `cube[..., chosen] = values`, for flags along the last axis."""
+    order = np.where(chosen, len(chosen) + chosen.cumsum() - 1, np.arange(len(chosen)))
+
+    def put(rows: slice) -> None:
+        # One gather is several times faster than a scatter into short runs.
+        np.concatenate([cube[rows], values[rows]], -1).take(order, -1, cube[rows], "clip")
+
+    in_strips(put, cube.shape, threads)
+
+
+def _rewrite(
+    cube: np.ndarray, new: Callable[[slice], np.ndarray], strips: list[slice], threads: int | None
+) -> None:
+    """Sets each strip of rows to `new(strip)`, which may read the memory of this and of later strips."""
+    with ThreadPoolExecutor(threads or available_cores()) as pool:
+        for first in range(0, len(strips), _STRIPS_AT_ONCE):
+            batch = strips[first : first + _STRIPS_AT_ONCE]
+            list(pool.map(cube.__setitem__, batch, list(pool.map(new, batch))))
 
 
 def _scaling(settings: SolverSettings, statistics: Statistics, fitted: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -152,29 +175,37 @@ def _solve(
 ) -> Restored:
     """Replaces the channels that can be fitted with the method's estimate, and leaves the others."""
     cube = _fold(values)
-    fitted = model.informative & _seen(cube)
+    fitted = model.informative & (seen := _seen(cube))
     if not fitted.any():
         return Restored(cube.reshape(values.shape))
     offset, spread = _scaling(settings, model.statistics, fitted)
     channels = model.channels.select(fitted)
     known = channels.noise and channels.noise.times(1 / spread)
     channels = replace(channels, noise=known, zero=-offset / spread)
+    # The fitted channels move to the front of the cube's own memory, and later back.
+    is_aside = seen & ~fitted
+    aside = np.dstack([cube.compress(is_aside, 2), np.full(cube.shape[:2], np.nan, np.float32)])
+    order = np.select(
+        [fitted, is_aside],
+        [fitted.cumsum() - 1, len(offset) + is_aside.cumsum() - 1],
+        len(offset) + aside.shape[2] - 1,
+    )
+    data = cube.reshape(-1)[: aside[..., 0].size * len(offset)].reshape(*cube.shape[:2], -1)
+
+    def scaled(rows: slice) -> np.ndarray:
+        part = (cube[rows] if fitted.all() else cube[rows].compress(fitted, 2)) - offset
+        return np.divide(part, spread, out=part)
 
     def unscaled(estimate: np.ndarray, into: np.ndarray) -> np.ndarray:
-        estimate = np.ascontiguousarray(estimate, np.float32)
-        with np.errstate(over="ignore"):
-            estimate *= spread
-            estimate += offset
-        if max(abs(offset).max(), spread.max()) > _HUGE:
-            np.clip(estimate, -_LARGEST_FILL, _LARGEST_FILL, out=estimate)
-        if fitted.all():
-            return estimate.reshape(values.shape)
+        def all_channels(rows: slice) -> np.ndarray:
+            with np.errstate(over="ignore"):
+                part = np.asarray(estimate[rows], np.float32) * spread
+                part += offset
+            if max(abs(offset).max(), spread.max()) > _HUGE:
+                np.clip(part, -_LARGEST_FILL, _LARGEST_FILL, out=part)
+            return part if fitted.all() else np.dstack([part, aside[rows]]).take(order, 2)
 
-        def put(rows: slice) -> None:
-            into[rows, ..., fitted] = estimate[rows]
-
-        with open_backend("cpu", settings.threads) as backend:
-            backend.map(put, backend.spans(len(into), into[0].size))
+        _rewrite(into, all_channels, strips[::-1], settings.threads)
         return into.reshape(values.shape)
 
     def in_all_channels(flags: np.ndarray) -> np.ndarray:
@@ -184,11 +215,10 @@ def _solve(
         return flags.reshape(values.shape)
 
     def report(step: Step) -> None:
-        on_step(replace(step, estimate=lambda: unscaled(step.estimate().copy(), cube.copy())))
+        on_step(replace(step, estimate=lambda: unscaled(step.estimate(), np.empty_like(cube))))
 
-    data = cube if fitted.all() else cube.compress(fitted, 2)
-    data -= offset
-    data /= spread
+    strips = Backend().spans(len(cube), cube[0].size)
+    _rewrite(data, scaled, strips, settings.threads)
     result = methods.solve(task, data, settings, channels, report)
     noise = result.noise and result.noise.times(spread).placed(fitted)
     findings = result.findings and result.findings.renumbered(channels.band + 1)
@@ -219,9 +249,9 @@ def _fill_unfitted(values: np.ndarray, model: SceneModel, skipped: np.ndarray) -
             cube[..., channel] = pooled.mean[band, 0]
 
 
-def clear_pixels(values: np.ndarray) -> np.ndarray:
+def clear_pixels(values: np.ndarray, threads: int | None) -> np.ndarray:
     """Returns (rows, cols, dates) flags of the pixels that have a value in any band."""
-    return np.isfinite(np.fmax.reduce(values, 2))
+    return by_strips(lambda rows: [np.isfinite(values[rows]).any(2)], values.shape, threads)[0]
 
 
 def inside_swath(outside: np.ndarray | None) -> np.ndarray:
@@ -242,18 +272,18 @@ def fill(
     `outside` broadcasts to the values. The result is NaN there.
     """
     smoothed, inside = model.smoothed_dates(settings), inside_swath(outside)
-    clear = clear_pixels(values) if smoothed.any() or model.overview else None
+    clear = clear_pixels(values, settings.threads) if smoothed.any() or model.overview else None
     restored = _solve(task, values, settings, model, on_step)
     _fill_unfitted(restored.values, model, smoothed if model.fills_unseen_dates else ~model.seen_dates)
     if clear is not None and model.overview:
-        model.overview.correct(restored.values, clear, inside, np.flatnonzero(model.seen_dates))
+        with open_backend("cpu", settings.threads) as backend:
+            model.overview.correct(restored.values, clear, inside, np.flatnonzero(model.seen_dates), backend)
     if clear is not None and smoothed.any():
         # A pixel that only the smoothed dates cover takes what was filled outside the other dates' swaths.
         inside = inside | ~(inside & ~smoothed).any(2, keepdims=True)
         asked = model.day_numbers[smoothed]
-        [restored.values[..., smoothed]] = model.resample(
-            restored.values, model.weights(clear, inside), asked, settings.threads
-        )
+        [estimate] = model.resample(restored.values, model.weights(clear, inside), asked, settings.threads)
+        _put(restored.values, smoothed, estimate, settings.threads)
     if outside is not None and outside.any():
         np.copyto(restored.values, np.nan, where=outside)
     return restored
@@ -264,12 +294,3 @@ def estimate_noise(samples: Iterable[np.ndarray], model: SceneModel) -> NoiseMod
     solved = (_solve("denoise", window, SolverSettings(), model, ignore_step) for window in samples)
     found = [restored.noise_model for restored in solved if restored.noise_model]
     return NoiseModel.pooled(found) if found else None
-
-
-def working_bytes(task: Task, settings: SolverSettings, shape: tuple[int, ...]) -> int:
-    """Returns the most memory that a tile of this (rows, cols, bands, dates) takes, with its input."""
-    rows, cols, bands, dates = shape
-    channels = bands * dates
-    memory = settings.memory(task)
-    floats = memory.per_channel * channels + memory.per_component * min(channels, 40) + memory.fixed
-    return 4 * rows * cols * (floats + 30) + 500 * channels**2 + (32 << 20)

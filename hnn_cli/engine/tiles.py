@@ -122,14 +122,14 @@ def solve_tile(
     patch, suspect = scene.read(window), scene.read_suspects(window)
     if values is None:
         values = trusted_values(scene, patch, suspect, job.settings.solver.threads)
-    observed = patch.observed
-    tile = Tile(values, observed if suspect is None else observed & ~suspect, patch.outside)
+    tile = Tile(values, patch.observed if suspect is None else patch.observed & ~suspect, patch.outside)
+    screened = patch.observed & suspect if suspect is not None and job.settings.with_origins else None
     del patch
     overview = job.model.overview and job.model.overview.within(*window.slices)
     model = replace(job.model, overview=overview, screened=None if suspect is None else suspect[:, :, 0])
     result = replace(job, model=model).run(tile, on_step)
-    if suspect is not None and (origins := result.layers.get(ORIGINS)) is not None:
-        np.copyto(origins, (origins != Origin.EMPTY) * np.uint8(Origin.SCREENED), where=observed & suspect)
+    if screened is not None and (origins := result.layers.get(ORIGINS)) is not None:
+        np.copyto(origins, (origins != Origin.EMPTY) * np.uint8(Origin.SCREENED), where=screened)
     return result
 
 

@@ -142,7 +142,7 @@ def _smoothed_variances(
     values: np.ndarray, dates: np.ndarray, settings: SolverSettings, model: SceneModel
 ) -> np.ndarray:
     """Returns the variances on the flagged dates, which are smoothed in time. Observed values alone count."""
-    clear, days = solving.clear_pixels(values), model.day_numbers
+    clear, days = solving.clear_pixels(values, settings.threads), model.day_numbers
     whole = across_channels(values.reshape(*values.shape[:2], -1), model.channels).reshape(values.shape)
     counted = clear | ~clear.any(2, keepdims=True)
     _, errors = model.resample(

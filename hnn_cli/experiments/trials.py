@@ -12,7 +12,7 @@ from hnn_cli.cube import Band, CubeInfo, Source
 from hnn_cli.cube.values import to_float
 from hnn_cli.cube.views import ArraySource
 from hnn_cli.cube.windows import Tiling
-from hnn_cli.engine import pipeline, solving
+from hnn_cli.engine import memory, pipeline
 from hnn_cli.experiments.jobs import Job, Measurement
 from hnn_cli.experiments.plots import picture
 from hnn_cli.experiments.problems import Problem
@@ -70,7 +70,9 @@ class Trial(Job):
     @property
     def working_bytes(self) -> int:
         """Returns the most memory that the trial takes."""
-        return solving.working_bytes(self.problem.task, self.settings, self.problem.clean.shape)
+        rows, cols, bands, dates = self.problem.clean.shape
+        floats = self.settings.memory(self.problem.task)
+        return memory.solver_bytes(floats, rows * cols, bands * dates) + 3 * self.problem.clean.nbytes
 
     def run(self, threads: int) -> Measurement:
         """Degrades the problem's cube, restores it and scores it."""

@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from hnn_cli.cube import Block, CubeInfo, Window
-from hnn_cli.cube.axes import describe_shape, window_index
+from hnn_cli.cube.axes import cube_copy, describe_shape, window_index
 from hnn_cli.cube.values import find_missing
 from hnn_cli.errors import HnnError, InputError, public_name, without_secrets
 from hnn_cli.formats.table import JPEG2000, TIFF, is_store
@@ -109,10 +109,10 @@ class FileSource(ABC):
         """Returns the values of a window and which are missing, both (rows, cols, bands, dates)."""
         with read_errors(self.location, self.info.format):
             stored, masked = self._read(window)
-        values = np.ascontiguousarray(stored, self.info.dtype)
+        values = cube_copy(stored, self.info.dtype)
         missing = find_missing(values, self.info.nodata)
         if masked is not None:
-            missing |= masked
+            missing |= cube_copy(masked)
         return Block(values, missing)
 
     def read_dates(self, window: Window, steps: slice) -> Block:

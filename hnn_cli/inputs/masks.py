@@ -13,6 +13,7 @@ import numpy as np
 
 from hnn_cli import formats
 from hnn_cli.cube import Band, Block, CubeInfo, Window
+from hnn_cli.cube.axes import cube_copy
 from hnn_cli.cube.grids import Placement
 from hnn_cli.cube.views import ArraySource, Picked, View, middle_sample, spread
 from hnn_cli.errors import InputError, public_name
@@ -57,22 +58,35 @@ class MaskStack:
 
     def read(self, window: Window) -> Marks:
         """Returns what all masks together say of a window."""
-        bands = max(len(part.asset.bands) for part in self.parts)
-        dates = self.dates if any(part.indices for part in self.parts) else 1
-        # With the dates slowest in memory, each layer is added in one run.
-        joined = np.moveaxis(
-            np.zeros((len(Marks._fields), dates, window.rows, window.cols, bands), bool), 1, -1
-        )
         files = (part.asset.path for part in self.parts)
         decoded = for_each_file(lambda part: self._decode(part.read(window), part.asset), self.parts, files)
-        for part, marks in zip(self.parts, decoded, strict=True):
-            for target, marked in zip(joined, marks, strict=False):
-                if part.indices in ([], list(range(dates))):
-                    target |= marked
-                else:
-                    for step, index in enumerate(part.indices):
-                        target[..., index] |= marked[..., step]
-        return Marks(*map(np.ascontiguousarray, joined[:2]), *joined[2:])
+        return Marks(
+            *(
+                self._joined(window, [each[kind : kind + 1] for each in decoded])
+                for kind in range(len(Marks._fields))
+            )
+        )
+
+    def _joined(self, window: Window, by_part: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+        """Joins one kind of mark, which each part gives as one array or as none."""
+        bands = max(len(part.asset.bands) for part in self.parts)
+        dates = self.dates if any(part.indices for part in self.parts) else 1
+        given = [
+            (part.indices, marked) for part, own in zip(self.parts, by_part, strict=True) for marked in own
+        ]
+        if not given:
+            return np.zeros((window.rows, window.cols, 1, 1), bool)
+        if len(self.parts) == 1 and given[0][0] in ([], list(range(dates))):
+            return given[0][1]
+        # With the dates slowest in memory, each layer is added in one run.
+        joined = np.moveaxis(np.zeros((dates, window.rows, window.cols, bands), bool), 0, -1)
+        for indices, marked in given:
+            if indices in ([], list(range(dates))):
+                joined |= marked
+            else:
+                for step, index in enumerate(indices):
+                    joined[..., index] |= marked[..., step]
+        return cube_copy(joined)
 
     def _rule_of(self, mask: Asset) -> QaRule | None:
         return quality.rule_for(mask.qa, self.options, mask.rule)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hnn_cli.cube import Block, CubeInfo, Window
+from hnn_cli.cube.axes import cube_copy
 from hnn_cli.cube.grids import CrsError, GridError, Placement, describe_grid, enclosing, pixel_area, same_crs
 from hnn_cli.cube.views import Cropped, cropped_info
 from hnn_cli.cube.windows import WindowSet
@@ -215,7 +216,7 @@ class Stack:
             missing[part.bands, part.indices] = block.missing.transpose(2, 3, 0, 1)
 
         for_each_file(gather, self.parts, (part.asset.path for part in self.parts))
-        whole = Block(_pixels_first(values), _pixels_first(missing))
+        whole = Block(*(cube_copy(layers.transpose(2, 3, 0, 1)) for layers in (values, missing)))
         if (uncovered := self.uncovered(window)) is not None:
             whole.missing[uncovered] = True
         return whole
@@ -243,14 +244,6 @@ def crs_model(images: Sequence[Asset]) -> CubeInfo | None:
             "nearest neighbour."
         )
     return min((info for info in infos if info.grid.crs == usual), key=pixel_area)
-
-
-def _pixels_first(layers: np.ndarray) -> np.ndarray:
-    """Turns (bands, dates, rows, cols) into cube order, row by row, so that the reads stay in cache."""
-    cube = np.empty((*layers.shape[2:], *layers.shape[:2]), layers.dtype)
-    for row, line in enumerate(cube):
-        line[:] = layers[:, :, row].copy().transpose(2, 0, 1)
-    return cube
 
 
 def _common_grid(rows: Sequence[Asset], align: bool, may_lie_apart: bool) -> CubeInfo:

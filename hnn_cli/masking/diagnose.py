@@ -73,8 +73,7 @@ class Diagnosis:
         # The sample settles nearly every band and date. Only the rest is looked at in full.
         seen = np.asarray(part.observed.any(axis=(0, 1)))
         nonzero = np.asarray((part.observed & (part.values != 0)).any(axis=(0, 1, 3)))
-        for band, date in np.argwhere(~seen):
-            seen[band, date] = patch.observed[:, :, band, date].any()
+        seen = seen if seen.all() else np.asarray(patch.observed.any(0).any(0))
         for band in np.flatnonzero(~nonzero):
             nonzero[band] = (patch.observed[:, :, band] & (patch.values[:, :, band] != 0)).any()
         outside_pixels = 0

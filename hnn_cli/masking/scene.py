@@ -176,6 +176,11 @@ class Scene:
         flags = read_by_date(self.suspects, window) if self.suspects else None
         return flags if flags is not None and flags.any() else None
 
+    def read_hidden(self, window: Window) -> np.ndarray:
+        """Flags the entries of a window that are missing or masked. Unlike `read`, it needs no outline."""
+        missing = self._read_block(window).missing
+        return missing | self.clouds.read(window).cloud if self.clouds else missing
+
     def read_no_data(self, window: Window) -> NoData:
         """Returns what the outline needs to know of a window."""
         missing = self._read_block(window).missing
@@ -192,7 +197,7 @@ class Scene:
         block = self._read_block(around)
         marks = self.clouds.read(around) if self.clouds else None
         outside = self._outside(around, block.missing, marks)
-        hidden = block.missing | marks.cloud | marks.outside if marks else block.missing
+        hidden = block.missing | (marks.cloud | marks.outside) if marks else block.missing
         nowhere = excluded = np.zeros((around.rows, around.cols, 1, 1), bool)
         if self.footprint:
             excluded = self.footprint.read(around).outside

@@ -33,13 +33,15 @@ TASKS: Mapping[str, TaskTraits] = {
 
 @dataclass(frozen=True)
 class Memory:
-    """The number of floats that a solver holds for each pixel, fitted to measured peaks."""
+    """The floats that a solver holds for each pixel, with its input. They were fitted to measured peaks."""
 
-    per_channel: int
+    per_channel: float
     """For each band of each date."""
     per_component: int = 0
     """For each of the leading spectral components."""
-    fixed: int = 0
+    fixed: int = 30
+    per_pair: int = 500
+    """The bytes for each pair of channels, whatever the number of pixels."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Method:
     options: tuple[str, ...]
     """The options in `TUNING` that it uses."""
     memory: Mapping[str, Memory]
-    """Its memory by solver or by task, where they differ. The key "" holds for the rest."""
+    """Its memory by solver, by task or for `AREAS`, where they differ. The key "" holds for the rest."""
     scaling: Literal["range", "deviation"] = "range"
     """"range" scales each channel to [0, 1]. "deviation" standardises each band over all its dates."""
     spatial: bool = False
@@ -70,6 +72,8 @@ class Method:
     """Whether it is unable to fill gaps."""
 
 
+AREAS = "areas"
+"""The key in `Method.memory` for gaps that are whole pixels, or areas on a date as clouds are."""
 _OF_HNN = ("solver", "lambda", "scale", "tolerance", "max_iterations")
 _OF_PLUS = ("strength", "stripes_only", "keep_stripes", "keep_dead", "keep_outliers")
 TUNING = (*_OF_HNN, *_OF_PLUS, "rank")
@@ -80,7 +84,7 @@ METHODS: Mapping[str, Method] = {
     "hnn-plus": Method(
         "methods:solve_plus",
         ("max_iterations", *_OF_PLUS),
-        {"denoise": Memory(14, 4, 130), "inpaint": Memory(8, 12, 130), "": Memory(9, 2, 130)},
+        {"denoise": Memory(9.3, 20, 45, 170), AREAS: Memory(3.1, 0, 115, 0), "": Memory(3.6, 19, 90, 180)},
         scaling="deviation",
         spatial=True,
         on_devices=True,
@@ -89,13 +93,13 @@ METHODS: Mapping[str, Method] = {
         plausible=True,
         smooths_in_time=True,
     ),
-    "hnn": Method("methods:solve_hnn", _OF_HNN, {"paper": Memory(12), "": Memory(7)}, on_devices=True),
+    "hnn": Method("methods:solve_hnn", _OF_HNN, {"paper": Memory(13), "": Memory(8)}, on_devices=True),
     **dict.fromkeys(BASELINES, Method("baselines:solve", _OF_HNN[1:], {"": Memory(60)})),
     "interpolate": Method(
-        "methods:solve_interpolate", ("scale",), {"": Memory(6)}, "deviation", spatial=True
+        "methods:solve_interpolate", ("scale",), {"": Memory(7)}, "deviation", spatial=True
     ),
-    "pca": Method("projections:pca", ("scale", "rank"), {"": Memory(5)}, spatial=True, only_denoises=True),
-    "mnf": Method("projections:mnf", ("rank",), {"": Memory(5)}, spatial=True, only_denoises=True),
+    "pca": Method("projections:pca", ("scale", "rank"), {"": Memory(6)}, spatial=True, only_denoises=True),
+    "mnf": Method("projections:mnf", ("rank",), {"": Memory(6)}, spatial=True, only_denoises=True),
 }
 
 
@@ -125,7 +129,7 @@ class SolverSettings:
         """Returns the chosen method's row of `METHODS`."""
         return METHODS[self.method]
 
-    def memory(self, task: Task) -> Memory:
+    def memory(self, task: str) -> Memory:
         """Returns the memory that the chosen method and solver need for a task."""
         by_case = self.traits.memory
         return by_case.get(self.solver) or by_case.get(task) or by_case[""]

@@ -85,13 +85,22 @@ class Backend:
         """Returns `array[indices]`, by a call that is several times faster in NumPy."""
         return array.take(indices, 0) if self.xp is np else array[indices]
 
+    def sums(self, bins: Array, weights: Array, count: int) -> Array:
+        """Returns the sum of the weights in each of `count` bins, as `bincount` does."""
+        if self.device == "cpu":
+            return self.xp.bincount(bins, weights, count)
+        # On a GPU, `bincount` adds in another order on each run. This sorts first.
+        totals = self.xp.zeros(count, dtype=self.xp.float64, device=self.device)
+        return totals.index_put_((bins,), weights.double(), accumulate=True)
+
     def sparse(self, matrix: Any) -> Array:
         """Moves a SciPy sparse matrix to the device, where `@` multiplies dense arrays by it."""
         if self.xp is np:
             return matrix.tocsr()
         entries = matrix.tocoo()
         indices, values = self.put(np.array(entries.coords), np.int64), self.put(entries.data)
-        return self.xp.sparse_coo_tensor(indices, values, matrix.shape, check_invariants=False).coalesce()
+        with self.xp.sparse.check_sparse_tensor_invariants(False):
+            return self.xp.sparse_coo_tensor(indices, values, matrix.shape).coalesce()
 
     def alone(self) -> "Backend":
         """Returns the same device without the threads, for work that runs inside `map`."""
@@ -103,6 +112,12 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def in_strips(work: Callable[[slice], object], shape: Sequence[int], threads: int | None) -> None:
+    """Calls `work` on threads, for strips of the rows of a cube with this shape that stay in cache."""
+    with ThreadPoolExecutor(threads or available_cores()) as pool:
+        list(pool.map(work, Backend().spans(shape[0], math.prod(shape[1:]))))
+
+
 def by_strips(
     work: Callable[[slice], Sequence[np.ndarray]], shape: Sequence[int], threads: int | None
 ) -> list[np.ndarray]:
@@ -110,16 +125,15 @@ def by_strips(
 
     Each has the strip's rows as its first axis. Working in strips keeps the temporary arrays in cache.
     """
-    first, *others = Backend().spans(shape[0], math.prod(shape[1:]))
+    first = Backend().spans(shape[0], math.prod(shape[1:]))[0]
     parts = work(first)
     joined = [np.empty((shape[0], *part.shape[1:]), part.dtype) for part in parts]
 
     def put(rows: slice) -> None:
-        for whole, part in zip(joined, parts if rows is first else work(rows), strict=True):
+        for whole, part in zip(joined, parts if rows == first else work(rows), strict=True):
             whole[rows] = part
 
-    with ThreadPoolExecutor(threads or available_cores()) as pool:
-        list(pool.map(put, (first, *others)))
+    in_strips(put, shape, threads)
     return joined
 
 

@@ -19,19 +19,29 @@ def halved(image: np.ndarray, axes: tuple[int, int] = (0, 1)) -> np.ndarray:
 
 
 def _double(image: np.ndarray, axis: int, length: int) -> np.ndarray:
-    """Interpolates linearly along one axis, between the centres of the blocks of `halved`."""
-    large = np.empty((*image.shape[:axis], 2 * image.shape[axis], *image.shape[axis + 1 :]), image.dtype)
-    source, target = image.swapaxes(0, axis), large.swapaxes(0, axis)
-    slope = (source[1:] - source[:-1]) / 4
-    np.add(source[:-1], slope, out=target[1:-1:2])
-    np.subtract(source[1:], slope, out=target[2::2])
-    target[0], target[-1] = source[0], source[-1]
-    return target[:length].swapaxes(0, axis)
+    """Interpolates linearly along the first or second axis, between the centres of the blocks of `halved`."""
+    lines = np.ascontiguousarray(image).reshape(len(image) if axis else 1, image.shape[axis], -1)
+    slope = lines[:, 1:] - lines[:, :-1]
+    slope /= 4
+    large = np.empty((*lines.shape[:2], 2, lines.shape[2]), image.dtype)
+    large[:, 0, 0], large[:, -1, 1] = lines[:, 0], lines[:, -1]
+    # NumPy is slow on short lines, so a pixel's few channels move as one record.
+    record = f"V{lines[0, 0].nbytes}"
+    large.view(record)[:, :-1, 1] = (lines[:, :-1] + slope).view(record)
+    large.view(record)[:, 1:, 0] = np.subtract(lines[:, 1:], slope, out=slope).view(record)
+    return large.reshape(*image.shape[:axis], -1, *image.shape[axis + 1 :])[*[slice(None)] * axis, :length]
 
 
 def doubled(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Interpolates a (rows, cols, ...) image bilinearly onto the grid of `shape`, before `halved`."""
     return _double(_double(image, 1, shape[1]), 0, shape[0])
+
+
+def doubled_rows(image: np.ndarray, shape: tuple[int, ...], rows: slice) -> np.ndarray:
+    """Returns some rows of `doubled`."""
+    first, stop = max(rows.start // 2 - 1, 0), rows.stop // 2 + 2
+    part = doubled(image[first:stop], (2 * (stop - first), shape[1]))
+    return part[rows.start - 2 * first : rows.stop - 2 * first]
 
 
 def _blurred(image: np.ndarray, octaves: int) -> np.ndarray:

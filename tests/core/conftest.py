@@ -57,6 +57,14 @@ def restored():
     return _restored
 
 
+@pytest.fixture(params=["torch-cpu", "cuda"])
+def torch_device(request):
+    torch = pytest.importorskip("torch")
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+    return request.param
+
+
 @pytest.fixture(scope="session")
 def gaps():
     return _gaps

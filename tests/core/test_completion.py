@@ -71,13 +71,17 @@ def test_units_do_not_matter(case, restored):
 
 
 @pytest.mark.parametrize("method", ["hnn-plus", "hnn"])
-def test_pytorch_matches_numpy(case, method, restored, psnr):
-    pytest.importorskip("torch")
+def test_pytorch_matches_numpy(case, method, restored, psnr, torch_device):
     task, clean, values = case
     found = [
-        psnr(clean, restored(task, values, method=method, device=d).values) for d in ("cpu", "torch-cpu")
+        psnr(clean, restored(task, values, method=method, device=d).values) for d in ("cpu", torch_device)
     ]
     assert found[1] == pytest.approx(found[0], abs=0.05)
+
+
+def test_pytorch_repeats_its_result_bit_for_bit(case, restored, torch_device):
+    task, _, values = case
+    assert np.array_equal(*(restored(task, values, device=torch_device).values for _ in range(2)))
 
 
 def test_threads_do_not_change_a_bit(case, restored):

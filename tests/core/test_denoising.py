@@ -109,13 +109,17 @@ def test_units_do_not_matter(noisy, restored, psnr):
 
 @pytest.mark.parametrize("method", ["hnn-plus", "hnn"])
 @pytest.mark.parametrize("bands", [30, 3])
-def test_pytorch_matches_numpy(method, bands, clean, noisy, restored, psnr):
-    pytest.importorskip("torch")
+def test_pytorch_matches_numpy(method, bands, clean, noisy, restored, psnr, torch_device):
     values = spoiled(spoiled(noisy, "salt and pepper"), "dead lines").clip(0, 1)[:, :, :bands]
     found = [
-        restored("denoise", values, method=method, device=device).values for device in ("cpu", "torch-cpu")
+        restored("denoise", values, method=method, device=device).values for device in ("cpu", torch_device)
     ]
     assert psnr(clean[:, :, :bands], found[1]) == pytest.approx(psnr(clean[:, :, :bands], found[0]), abs=0.05)
+
+
+def test_pytorch_repeats_its_result_bit_for_bit(noisy, restored, torch_device):
+    values = spoiled(noisy, "salt and pepper").clip(0, 1)
+    assert np.array_equal(*(restored("denoise", values, device=torch_device).values for _ in range(2)))
 
 
 def test_the_score_of_a_clipped_entry_is_the_slope_of_its_likelihood():

@@ -171,8 +171,7 @@ def test_many_channels_in_runs_do_as_well_as_all_at_once(clean, noisy, restored,
 
 
 @pytest.mark.parametrize("kind", ["shared noise", "slanted", "gains"])
-def test_pytorch_matches_numpy(kind, clean, noisy, restored):
-    pytest.importorskip("torch")
+def test_pytorch_matches_numpy(kind, clean, noisy, restored, torch_device):
     rng = np.random.default_rng(0)
     values = {
         "shared noise": clean + 0.03 * np.sqrt(clean) * gaussian(clean.shape, (0.6, 0.6, 0.7, 0)),
@@ -180,7 +179,7 @@ def test_pytorch_matches_numpy(kind, clean, noisy, restored):
         "gains": noisy * rng.normal(1, 0.05, (64, 48, 1)).astype(np.float32),
     }[kind]
     first, second = (
-        restored("denoise", values, device=device, threads=1).values for device in ("cpu", "torch-cpu")
+        restored("denoise", values, device=device, threads=1).values for device in ("cpu", torch_device)
     )
     assert rms((first - second)[np.isfinite(values)]) < 0.1 * SIGMA
 

@@ -195,7 +195,7 @@ def test_a_chunked_array_is_restored_lazily_in_tiles(scene, gapped, rmse, monkey
     assert np.array_equal(function(labelled), expected, equal_nan=True)
 
     monkeypatch.setattr(lazy, "TILE_BYTES", 48 * 48)
-    monkeypatch.setattr(lazy.pipeline, "tile_bytes", lambda scene, settings, target, rows, cols: rows * cols)
+    monkeypatch.setattr(lazy.memory, "tile_bytes", lambda scene, settings, target, rows, cols: rows * cols)
     with dask.config.set(scheduler=refuse):
         result = function(labelled)
     assert result.chunks == labelled.chunks and result.dtype == np.float32

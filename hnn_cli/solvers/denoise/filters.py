@@ -134,28 +134,41 @@ def _filter_block(
     axes = axes[:, : max(1, int((variances > TUNING.weakest_axis).sum()))]
     analysis = whitener @ axes
     points = backend.get(backend.product(centred, principal_axes(covariance)[1][:, : TUNING.cluster_axes]))
-    clusters = backend.put(_clusters(points, TUNING.smallest_cluster // stride))
+    clusters = _clusters(points, TUNING.smallest_cluster // stride)
+    clusters, targets = backend.put(clusters), backend.put(_without_repeats(clusters, len(points)))
     clean = backend.product(centred, analysis)
     observed = backend.product(patches(noisy - pilot), analysis) + clean
     by_image = axes.reshape(side * side, depth, -1)
     noise_by_image = backend.put(np.einsum("pia,pib->iab", by_image, by_image, optimize=True), np.float32)
     if variance is not None:
         variance = box_mean(variance, 1)[1 : tall + 1 : stride, 1 : wide + 1 : stride].reshape(-1, depth)
-    change, noise = backend.zeros(*clean.shape), noise_by_image.sum(0)[None]
+    change, noise = backend.zeros(len(clean) + 1, clean.shape[1]), noise_by_image.sum(0)[None]
     for run in backend.spans(len(clusters), 2 * clusters.shape[1] * clean.shape[1]):
         own = clusters[run]
         if variance is not None:
             noise = backend.xp.tensordot(backend.rows(variance, own).mean(1), noise_by_image, 1)
-        change[own] = _wiener_change(backend.rows(observed, own), backend.rows(clean, own), noise, backend)
+        change[targets[run]] = _wiener_change(
+            backend.rows(observed, own), backend.rows(clean, own), noise, backend
+        )
     # At either stride, the windows that cover a pixel sum to 1.
     window = np.hanning(side + 2)[1:-1] ** 1.5
     window *= stride / window.sum()
     synthesis = (colourer @ axes).T * np.outer(window, window).repeat(depth)
-    change = backend.product(change, synthesis).reshape(*corners.shape, side, side, depth)
+    change = backend.product(change[:-1], synthesis).reshape(*corners.shape, side, side, depth)
     out = pilot + 0
     for y, x in np.ndindex(side, side):
         out[y : tall + y : stride, x : wide + x : stride] += change[:, :, y, x]
     return out[margin:tall, margin:wide]
+
+
+def _without_repeats(indices: np.ndarray, spare: int) -> np.ndarray:
+    """Replaces all but the last of equal indices with `spare`.
+
+    On a GPU, two writes to one place would race.
+    """
+    order, last = np.arange(indices.size).reshape(indices.shape), np.empty(spare, np.intp)
+    last[indices] = order
+    return np.where(last[indices] == order, indices, spare)
 
 
 def _clusters(points: np.ndarray, fewest: int) -> np.ndarray:

@@ -191,7 +191,7 @@ class Sensor:
             found.append((first + places, misfits.ravel()[places], first + impulses))
             score.reshape(-1)[backend.put(places)] = weight.reshape(-1)[backend.put(places)] = 0
             score.reshape(-1)[censored], weight.reshape(-1)[censored] = slope, information
-            return backend.xp.bincount(kind, impulse, 2 * size)
+            return backend.sums(kind, impulse, 2 * size)
 
         expected = backend.total(measure_rows, self._censored).reshape(2, size)
         # Where clipping hides the impulses at one end of the range, that end follows the other.

@@ -11,7 +11,7 @@ import numpy as np
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.fill import regression
 from hnn_cli.solvers.fill.spline import Graph, cascade, sparse_rows
-from hnn_cli.solvers.interpolate import doubled, halved, local_average, time_weights
+from hnn_cli.solvers.interpolate import doubled_rows, halved, local_average, time_weights
 from hnn_cli.solvers.numerics import diagonally_loaded, equal_masks, principal_axes, put_rows, sample_edges
 from hnn_cli.solvers.problem import Channels
 
@@ -82,12 +82,12 @@ def group_channels(missing: np.ndarray, layout: Channels) -> list[Group] | None:
 
     Returns the groups in order of time, or None if a date has more than `MOST_GROUPS`.
     """
-    groups = []
+    groups, layers = [], _channels_first(missing)
     for date in np.unique(layout.date):
         own = np.flatnonzero(layout.date == date)
         found: list[Group] = []
-        for members in equal_masks(missing[..., own]):
-            new = Group(own[members], missing[..., own[members[0]]].ravel(), float(layout.day[own[0]]))
+        for members in equal_masks(np.moveaxis(layers[own], 0, 2)):
+            new = Group(own[members], layers[own[members[0]]].flatten(), float(layout.day[own[0]]))
             for index, old in enumerate(found):
                 either = old.gap | new.gap
                 overlaps = (old.gap & new.gap).sum() >= TUNING.same_mask * either.sum()
@@ -100,6 +100,14 @@ def group_channels(missing: np.ndarray, layout: Channels) -> list[Group] | None:
                 return None
         groups += found
     return sorted(groups, key=lambda group: group.day)
+
+
+def _channels_first(cube: np.ndarray) -> np.ndarray:
+    """Returns a (channels, rows, cols) copy, made row by row to stay in the cache."""
+    layers = np.empty((cube.shape[2], *cube.shape[:2]), cube.dtype)
+    for row, line in enumerate(cube):
+        layers[:, row] = line.T
+    return layers
 
 
 def fill(
@@ -222,7 +230,12 @@ class _Series:
             given = local_average(np.where(lacking, np.float32(np.nan), given).reshape(*self.shape, -1))
         else:
             given[group.gap] = np.where(lacking[group.gap], filled, given[group.gap])
-        self.source[:, group.channels] = given.reshape(lacking.shape)
+        given = given.reshape(lacking.shape)
+
+        def put(run: slice) -> None:
+            self.source[run, group.channels] = given[run]
+
+        self.backend.map(put, self.backend.spans(*self.source.shape))
 
     def write_back(self, missing: np.ndarray) -> None:
         """Writes the filled entries of the copy to the cube."""
@@ -331,18 +344,25 @@ class MarkovField:
             _Conditionals.of(self._of_pixels, self._blocks).impute(values, 0 * values, missing, TOP_SWEEPS)
             return
         count = halved((~gaps).view(np.uint8))
-        coarse = halved(cube)
-        coarse /= np.maximum(count, 1).repeat(self._widths, 2)
+        coarse = np.empty((*count.shape[:2], channels), np.float32)
+
+        def average(strip: slice, coarse: np.ndarray) -> None:
+            sums = halved(cube[2 * strip.start : 2 * strip.stop])
+            np.divide(sums, np.maximum(count[strip], 1).repeat(self._widths, 2), out=coarse[strip])
+
+        backend.map(partial(average, coarse=coarse), backend.spans(len(coarse), cube[0].size))
         self.solve(coarse, count == 0, level + 1)
         share = TUNING.level_share * 2**level * self._of_gradients.trace() / (self._of_pixels.trace() + 1e-20)
         conditionals = _Conditionals.of(self._of_gradients + share * self._of_pixels, self._blocks)
 
-        def start(run: slice, mean: np.ndarray) -> None:
-            conditionals.impute(values[run], mean[run], missing[run], SWEEPS + level, restart=True)
+        def start(run: slice, coarse: np.ndarray) -> None:
+            mean = doubled_rows(coarse, cube.shape, slice(run.start // cols, run.stop // cols))
+            conditionals.impute(
+                values[run], mean.reshape(-1, channels), missing[run], SWEEPS + level, restart=True
+            )
 
-        enlarged = doubled(coarse, (rows, cols)).reshape(values.shape)
-        backend.map(partial(start, mean=enlarged), self._runs(cube))
-        del coarse, enlarged
+        backend.map(partial(start, coarse=coarse), self._runs(cube))
+        del coarse
         self._smooth(cube, gaps, level, conditionals)
 
     def _runs(self, cube: np.ndarray) -> list[slice]:

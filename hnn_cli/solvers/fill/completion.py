@@ -81,6 +81,15 @@ def plan(cube: np.ndarray, missing: np.ndarray, layout: Channels, backend: Backe
     return stages
 
 
+def are_areas(missing: np.ndarray, layout: Channels) -> bool:
+    """Says whether `plan` would fill these (rows, cols, channels) gaps as whole pixels or as clouds."""
+    seen = ~np.asarray(missing.all(2))
+    partly = missing[seen].any(0) & ~missing[seen].all(0)
+    return not partly.any() or (
+        bool(clouds.group_channels(missing, layout)) and not is_scattered(missing, seen)
+    )
+
+
 def _stages_for_gaps(
     cube: np.ndarray, missing: np.ndarray, layout: Channels, backend: Backend
 ) -> list[Stage]:

@@ -56,6 +56,7 @@ TUNING = Tuning()
 # Limits on cost
 ROUNDS = 11
 MOST_COMPONENTS = 24
+_MIXED_SAMPLES = 4001
 _LONG_RUNS = 128
 """A pixel counts as at most so many entries when work is split, so that batches outweigh their overhead."""
 
@@ -212,7 +213,7 @@ class _Propagation:
             residuals = self._residuals(batch, loadings)
             self.innovation[batch.pixels, batch.channels] = _solve(factor, residuals, backend)
             inverse = [xp.einsum("ip,ijp->jp", factor[k:, k], factor[k:, : k + 1]) for k in range(len(pairs))]
-            return xp.bincount(xp.concatenate(pairs).ravel(), xp.concatenate(inverse).ravel(), size * size)
+            return backend.sums(xp.concatenate(pairs).ravel(), xp.concatenate(inverse).ravel(), size * size)
 
         lower = backend.total(condition, self.batches).reshape(size, size) / self.seen
         return lower + np.tril(lower, -1).T
@@ -255,13 +256,33 @@ class _Propagation:
         # A noisy channel that is rarely seen would become a component of its own, and feed on itself.
         by_channel = (loadings @ covariance * loadings).sum(1)
         loadings /= np.maximum(by_channel / self.most_cavity_variance, 1)[:, None]
-        damped = self.backend.product(self.coefficients, (1 - damping) * self.loadings.T @ whiten @ axes)
-        damped += damping * mean.reshape(damped.shape)
-        self.coefficients[:, :rank] = damped
-        self.loadings = np.pad(loadings, [(0, 0), (0, MOST_COMPONENTS - rank)])
+        self._mix_means(mean.reshape(-1, rank), loadings, damping, whiten, colour)
         self.cavity_covariance += damping * (loadings @ covariance @ loadings.T - self.cavity_covariance)
         excess = pixels.diagonal()[: self.size] / information.diagonal()
         self.noise = np.maximum(self.noise * excess**TUNING.noise_step, TUNING.least_noise)
+
+    def _mix_means(
+        self, new: Array, loadings: np.ndarray, share: float, whiten: np.ndarray, colour: np.ndarray
+    ) -> None:
+        """Moves the cavity means toward `new` coefficients, and keeps the leading components of the mixture.
+
+        The old means lie in another subspace. Dropping what the new one lacks would cost up to 3 dB.
+        """
+        backend, step = self.backend, 1 + len(new) // _MIXED_SAMPLES
+        both = whiten.T @ np.hstack([(1 - share) * self.loadings, share * loadings])
+        sample = np.hstack([backend.get(self.coefficients[::step]), backend.get(new[::step])])
+        basis, factor = np.linalg.qr(both)
+        axes = basis @ _leading_axes(factor @ (sample.T @ sample) @ factor.T, MOST_COMPONENTS)[1]
+        axes = np.pad(axes, [(0, 0), (0, MOST_COMPONENTS - axes.shape[1])])
+        of_old, of_new = (
+            backend.put(part, np.float32) for part in np.split(both.T @ axes, [MOST_COMPONENTS])
+        )
+
+        def mix(run: slice) -> None:
+            self.coefficients[run] = self.coefficients[run] @ of_old + new[run] @ of_new
+
+        backend.map(mix, backend.spans(len(new), 2 * MOST_COMPONENTS))
+        self.loadings = colour @ axes
 
     def estimate(self) -> np.ndarray:
         """Returns the (rows, cols, channels) conditional mean."""

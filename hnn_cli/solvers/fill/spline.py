@@ -54,6 +54,11 @@ MOST_COMPONENTS = 16
 ITERATIONS = 60
 CASCADE_ITERATIONS = 6, 8, 14, 24
 """From the finest grid to the coarsest. Four times as many gain 0.1 dB on three series under real masks."""
+CASCADE_REACH = 8
+"""Each grid but the coarsest moves only so many pixels from the border.
+
+All would gain 0.001 dB on ten series.
+"""
 TOLERANCE = 1e-8
 """Conjugate gradients stop at this share of the first squared residual, which is the limit of float32."""
 
@@ -253,7 +258,7 @@ def spread_inward(
     """Fills a gap in place with a spline through the values on its border.
 
     Each grid starts from the solution on the coarser one, which is cascadic multigrid (Bornemann and
-    Deuflhard 1996). `stiffness` and `ridge` are those of `Spline`.
+    Deuflhard 1996). Ours refines it only near the border. `stiffness` and `ridge` are those of `Spline`.
 
     Args:
         image: (rows, cols, channels) float32, which is 0 except on the border.
@@ -266,9 +271,15 @@ def spread_inward(
         coarse = halved(image) / np.maximum(count, 1)[..., None]
         if (inside := halved(gap) & (count == 0)).any():
             spread_inward(coarse, count > 0, inside, graphs[1:], 0, 4 * ridge, backend)
-    spline, values = Spline(graphs[0], stiffness, gap.ravel(), ridge), image.reshape(gap.size, -1)
+    values, free = image.reshape(gap.size, -1), gap
     if len(graphs) > 1:
-        put_rows(values, spline.free, doubled(coarse, gap.shape).reshape(values.shape).take(spline.free, 0))
+        pixels = np.flatnonzero(gap)
+        put_rows(values, pixels, doubled(coarse, gap.shape).reshape(values.shape).take(pixels, 0))
+        near = count > 0
+        for _ in range(CASCADE_REACH // 2):
+            near = graphs[1].grown(near)
+        free = gap & near.repeat(2, 0).repeat(2, 1)[: len(gap), : gap.shape[1]]
+    spline = Spline(graphs[0], stiffness, free.ravel(), ridge)
     change = spline.relax(values, CASCADE_ITERATIONS[-len(graphs)], backend)
     put_rows(values, spline.free, values.take(spline.free, 0) + change)
 

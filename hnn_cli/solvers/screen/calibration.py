@@ -1,7 +1,9 @@
 """Turns the stored values of any sensor into the networks' input: four reflectances, in 2 × 2 cells."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -161,6 +163,16 @@ def _of_index(values: np.ndarray, band: int, days: np.ndarray) -> Calibration:
     return Calibration(np.full(len(ROLES), band), signs * gain, offsets, traits, days)
 
 
+class Rows(Protocol):
+    """A (rows, cols, bands, dates) cube of floats that gives a few rows at a time, such as an array."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Returns the shape of the whole."""
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
 class Cells:
     """Holds a series averaged over cells of 2 × 2 pixels, with the dates first and in order of time."""
@@ -172,33 +184,39 @@ class Cells:
     days: np.ndarray
     traits: np.ndarray
     """The flags of `Calibration.traits`."""
+    observed: np.ndarray | None = None
+    """The (rows, cols, dates) flags of the pixels that have a value, with the dates as they were given."""
 
     @classmethod
     def of(
         cls,
-        values: np.ndarray,
+        values: Rows,
         masked: np.ndarray,
         surface: tuple[np.ndarray, ...],
         calibration: Calibration,
         backend: Backend,
     ) -> "Cells":
         """Averages the observed pixels of each cell. The arguments are those of `find_clouds`."""
+        observed = np.empty(masked.shape, bool)
         order, masked = np.argsort(calibration.days, kind="stable"), halved(masked)
         reflectance = np.empty((len(order), len(calibration.bands), *masked.shape[:2]), np.float32)
         states = np.zeros((len(order), 4, *masked.shape[:2]), bool)
 
         def average(rows: slice) -> None:
-            strip = values[2 * rows.start : 2 * rows.stop].take(calibration.bands, 2)
+            strip = values[pixels := slice(2 * rows.start, 2 * rows.stop)]
+            np.isfinite(strip).any(2, out=observed[pixels])
+            strip = strip.take(calibration.bands, 2)
             with np.errstate(invalid="ignore", over="ignore"):
                 means = halved(zero_missing(strip)) / halved(np.isfinite(strip).view(np.uint8))
                 means = np.ascontiguousarray(means.transpose(3, 2, 0, 1))[order]
                 reflectance[:, :, rows], states[:, SEEN, rows] = calibration.reflectance(means)
 
-        backend.map(average, backend.spans(len(masked), values[0].size))
+        backend.map(average, backend.spans(len(masked), math.prod(values.shape[1:])))
         states[:, MASKED] = np.moveaxis(masked, 2, 0)[order] & ~states[:, SEEN]
         for state, flags in zip((SNOW, WATER), surface, strict=False):
-            states[:, state] = block_sums(np.moveaxis(flags, 2, 0))[order] & states[:, SEEN]
-        return cls(reflectance, states, calibration.days[order], calibration.traits)
+            if flags.any():
+                states[:, state] = np.moveaxis(halved(flags), 2, 0)[order] & states[:, SEEN]
+        return cls(reflectance, states, calibration.days[order], calibration.traits, observed)
 
     @property
     def seen(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hnn_cli.solvers.backend import Backend
-from hnn_cli.solvers.screen.calibration import BLUE, MASKED, SEEN, Calibration, Cells, repeated
+from hnn_cli.solvers.screen.calibration import BLUE, MASKED, SEEN, Calibration, Cells, Rows, repeated
 from hnn_cli.solvers.screen.network import (
     STRIDE,
     Features,
@@ -67,7 +67,7 @@ GRID = 4 * STRIDE
 
 
 def find_clouds(
-    values: np.ndarray,
+    values: Rows,
     masked: np.ndarray,
     surface: tuple[np.ndarray, ...],
     calibration: Calibration,
@@ -99,13 +99,7 @@ def find_clouds(
     obscured = cells.seen & (odds > np.maximum(clearest, 0))
     in_given_order = obscured[np.argsort(np.argsort(calibration.days, kind="stable"))]
     by_cell = np.ascontiguousarray(np.moveaxis(in_given_order, 0, 2))
-    by_pixel = by_cell.repeat(2, 1).repeat(2, 0)[: len(values), : values.shape[1]]
-
-    def keep_observed(rows: slice) -> None:
-        by_pixel[rows] &= np.isfinite(values[rows]).any(2)
-
-    backend.map(keep_observed, backend.spans(len(values), values[0].size))
-    return by_pixel
+    return by_cell.repeat(2, 1).repeat(2, 0)[: len(masked), : masked.shape[1]] & cells.observed
 
 
 def cell_odds(cells: Cells, backend: Backend) -> np.ndarray:

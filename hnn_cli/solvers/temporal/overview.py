@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.interpolate import local_share
 
 
@@ -38,7 +39,9 @@ class Overview:
         values = self.values[down, across]
         return Overview(self.rows[down] - rows.start, self.cols[across] - cols.start, values)
 
-    def correct(self, filled: np.ndarray, clear: np.ndarray, inside: np.ndarray, dates: np.ndarray) -> None:
+    def correct(
+        self, filled: np.ndarray, clear: np.ndarray, inside: np.ndarray, dates: np.ndarray, backend: Backend
+    ) -> None:
         """Adjusts the filled values of a tile toward the overview, in place.
 
         Each band gets a gain and a sloping offset, which fade out toward the tile's own clear pixels.
@@ -48,33 +51,40 @@ class Overview:
             clear: (rows, cols, dates) flags of what was observed. Those values stay.
             inside: Flags of the footprint, which broadcast to that shape.
             dates: The indices of the dates that were observed somewhere in the scene.
+            backend: Provides the threads.
         """
-        inside = np.broadcast_to(inside, clear.shape)
-        for date in dates:
-            seen, swath = clear[..., date], inside[..., date]
-            share = _fade(seen.mean() / (swath.mean() + 1e-9))
-            if share < TUNING.least_correction:
-                continue
-            weight = share * local_share(seen, swath, _fade) * ~seen
-            for band in range(filled.shape[2]):
-                image = filled[:, :, band, date]
-                image += weight * self._difference(image, self.values[:, :, band, date])
+        in_swath = np.broadcast_to(inside, (*clear.shape[:2], inside.shape[2])).sum(0, np.int32).sum(0)
+        shares = _fade(clear.sum(0, np.int32).sum(0) / (in_swath + 1e-3))
+        y, x = np.arange(len(clear), dtype=np.float32)[:, None], np.arange(clear.shape[1], dtype=np.float32)
+
+        def adjust(date: int) -> None:
+            seen, swath = clear[..., date].copy(), np.broadcast_to(inside, clear.shape)[..., date]
+            weight = np.float32(shares[date]) * local_share(seen, swath, _fade) * ~seen
+            images = np.moveaxis(filled[..., date].copy(), 2, 0)
+            for image, wanted in zip(images, np.moveaxis(self.values[..., date], 2, 0), strict=True):
+                gain, down, across, level = self._difference(image, wanted)
+                image += weight * (gain * image + (down * y + level) + across * x)
+            filled[..., date] = np.moveaxis(images, 0, 2)
+
+        backend.map(adjust, dates[shares[dates] >= TUNING.least_correction])
 
     def _difference(self, image: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Predicts `wanted` minus the image at every pixel, by ridge regression on value, row and column."""
-        y, x = np.indices(image.shape, np.float32)
-        features, lattice = np.stack([image, y, x], 2), np.ix_(self.rows, self.cols)
+        """Fits `wanted` minus the image by ridge regression: its slopes by value, row and col, and level."""
+        lattice = np.ix_(self.rows, self.cols)
         difference = (wanted - image[lattice]).astype(float)
         known = np.isfinite(difference)
         if not known.any():
-            return np.zeros_like(image)
-        samples, difference = features[lattice][known].astype(float), difference[known]
+            return np.zeros(4, np.float32)
+        samples, difference = (
+            np.stack(np.broadcast_arrays(image[lattice], *lattice), 2)[known].astype(float),
+            difference[known],
+        )
         mean, spread = samples.mean(0), samples.std(0)
         spread[spread == 0] = np.inf
         scaled = (samples - mean) / spread
         slopes = np.linalg.solve(scaled.T @ scaled + TUNING.ridge * np.eye(3), scaled.T @ difference) / spread
-        return (features - mean) @ slopes + difference.mean()
+        return np.append(slopes, difference.mean() - mean @ slopes).astype(np.float32)
 
 
-def _fade(clear_share: np.ndarray | float) -> np.ndarray:
+def _fade(clear_share: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.square(clear_share / TUNING.half_clear))

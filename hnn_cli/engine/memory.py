@@ -1,0 +1,119 @@
+"""Estimates the memory that each pass over a scene takes. The numbers were fitted to measured peaks."""
+
+import math
+
+import numpy as np
+
+from hnn_cli.cube import CubeInfo, Window
+from hnn_cli.cube.windows import Tiling, cells
+from hnn_cli.engine import series
+from hnn_cli.engine.target import Target
+from hnn_cli.masking.scene import Scene
+from hnn_cli.options.config import Settings
+from hnn_cli.options.settings import AREAS, Memory, SolverSettings
+from hnn_cli.solvers.backend import available_cores
+from hnn_cli.solvers.problem import Channels
+
+_SMALL_ARRAYS = 32 << 20
+_MOST_COMPONENTS = 40
+_BYTES_A_NEW_ENTRY = 10
+"""The estimate on the new dates. In one piece, its copies on the way to the file take as much again."""
+_WEIGHT_BYTES = 12
+"""For each pixel and date, the weights of the smoother in time."""
+_REFERENCE_BYTES, _LAYER_BYTES = 28, 80
+"""For each pixel, the screen's references on each date, and the network's layers on each thread."""
+_FEWEST_SCREEN_THREADS, _MOST_SCREEN_THREADS = 2, 8
+_SMALLEST_CELL = 128
+"""Screening smaller windows would be mostly margin. They are only as small as the tiles."""
+_PROBES, _PROBE_SIDE = 3, 96
+
+
+def tile_bytes(
+    scene: Scene, settings: Settings, target: Target | None, rows: int, cols: int, in_areas: bool = False
+) -> int:
+    """Returns the most memory that any part of a run takes with tiles of this size.
+
+    Filling takes less if the gaps lie `in_areas`, as `gaps_are_areas` tells.
+    """
+    info, pixels = scene.info, rows * cols
+    bands, dates = info.shape[2:]
+    entries, is_whole = pixels * bands * dates, (rows, cols) == info.shape[:2]
+    # A scene in one piece stays as it was read. A check adds two float cubes.
+    held = entries * (1 + (info.dtype.itemsize + 2) * is_whole + 8 * settings.check)
+    new_entries = pixels * bands * len(target.info.dates) if target else 0
+    resampling = 4 * entries + _WEIGHT_BYTES * pixels * dates
+    resampling += _BYTES_A_NEW_ENTRY * new_entries * (1 + is_whole + 2 * settings.check)
+    solving = solver_bytes(
+        settings.solver.memory(AREAS if in_areas else settings.task), pixels, bands * dates
+    )
+    screening = (
+        _screen_bytes(info, _screened_pixels(info, rows, cols), _FEWEST_SCREEN_THREADS)
+        if series.screens(scene, settings)
+        else 0
+    )
+    return _SMALL_ARRAYS + max(entries * _reading_bytes(info), screening, held + max(resampling, solving))
+
+
+def screen_windows(info: CubeInfo, solver: SolverSettings, tiling: Tiling) -> tuple[list[Window], int]:
+    """Returns the windows to screen and the threads to use, within the memory that a tile has anyway.
+
+    Each window is read with a margin, so large ones waste the least. They do not depend on the threads.
+    """
+    rows, cols = min(tiling.size, info.rows), min(tiling.size, info.cols)
+    of_solver = solver_bytes(solver.memory(AREAS), rows * cols, math.prod(info.shape[2:]))
+    room = max(of_solver, _screen_bytes(info, _screened_pixels(info, rows, cols), _FEWEST_SCREEN_THREADS))
+    down = across = 1
+    while True:
+        tall, wide = _with_margin(info.rows, down), _with_margin(info.cols, across)
+        spare = room - _screen_bytes(info, tall * wide, _FEWEST_SCREEN_THREADS)
+        if spare >= 0:
+            break
+        down, across = (down + 1, across) if info.rows / down > info.cols / across else (down, across + 1)
+    fitting = min(_FEWEST_SCREEN_THREADS + spare // (_LAYER_BYTES * tall * wide), _MOST_SCREEN_THREADS)
+    return cells(info.rows, info.cols, down, across), min(solver.threads or available_cores(), fitting)
+
+
+def gaps_are_areas(scene: Scene) -> bool:
+    """Says whether a few windows of a scene hold no scattered gaps, whose solvers take more memory."""
+    from hnn_cli.solvers.fill.completion import are_areas
+
+    info = scene.info
+    layout = Channels.of(len(info.bands), np.arange(len(info.dates), dtype=float))
+    for share in (np.arange(_PROBES) + 0.5) / _PROBES:
+        window = Window(int(share * info.rows), int(share * info.cols), 0, 0).grown(
+            _PROBE_SIDE // 2, info.whole
+        )
+        if not are_areas(scene.read_hidden(window).reshape(window.rows, window.cols, -1), layout):
+            return False
+    return True
+
+
+def solver_bytes(memory: Memory, pixels: int, channels: int) -> int:
+    """Returns what a solver with this `memory` takes for a cube."""
+    floats = (
+        memory.per_channel * channels + memory.per_component * min(channels, _MOST_COMPONENTS) + memory.fixed
+    )
+    return int(4 * pixels * floats) + memory.per_pair * channels**2
+
+
+def _reading_bytes(info: CubeInfo) -> int:
+    """Returns the bytes of an entry while it is read and converted: up to three copies, and its masks."""
+    return max(3 * info.dtype.itemsize, info.dtype.itemsize + 4) + 4
+
+
+def _screen_bytes(info: CubeInfo, pixels: int, threads: int) -> int:
+    bands, dates = info.shape[2:]
+    screening = ((info.dtype.itemsize + 2) * bands + _REFERENCE_BYTES) * dates + _LAYER_BYTES * threads
+    return pixels * max(screening, _reading_bytes(info) * bands * dates)
+
+
+def _screened_pixels(info: CubeInfo, rows: int, cols: int) -> int:
+    """Returns the least room that the screen gets for a window and its margin, with tiles of this size."""
+    margin = series.screen_margin()
+    tall, wide = (max(side + margin, min(side, _SMALLEST_CELL) + 2 * margin) for side in (rows, cols))
+    return min(tall, info.rows) * min(wide, info.cols)
+
+
+def _with_margin(length: int, count: int) -> int:
+    """Returns the longest of so many windows along an axis, with its margins."""
+    return min(-(-length // count) + series.screen_margin() * min(count - 1, 2), length)
