@@ -2,8 +2,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hnn_cli.cube import Window
+from hnn_cli.cube import Band, CubeInfo, Window
 from hnn_cli.cube.windows import ALIGNMENT, Tiling, blocks, largest_tiling
+from hnn_cli.engine.memory import screen_windows
+from hnn_cli.options.settings import SolverSettings
 
 sides = st.integers(1, 300)
 tilings = st.builds(Tiling, sides, sides, st.sampled_from([32, 40, 64, 128]))
@@ -75,3 +77,19 @@ def test_blocks_hold_each_pixel_once_within_the_limit(rows, cols, most_pixels):
     windows = blocks(rows, cols, most_pixels)
     assert (coverage(windows, rows, cols) == 1).all()
     assert max(window.rows * window.cols for window in windows) <= most_pixels
+
+
+@given(st.integers(33, 3000), st.sampled_from([32, 128, 400, 1000]))
+def test_neighbouring_tiles_share_only_the_overlap(length, size):
+    tiling = Tiling(1, length, size)
+    assert sum(tile.cols for tile in tiling.tiles) == length + (len(tiling.tiles) - 1) * tiling.overlap
+    assert all(min(size // 2, 160, length) <= tile.cols <= size for tile in tiling.tiles)
+
+
+@given(st.integers(1, 1500), st.integers(1, 1500), st.sampled_from([32, 128, 400]), st.integers(2, 60))
+def test_the_screens_windows_hold_each_pixel_once_on_any_threads(rows, cols, size, dates):
+    info = CubeInfo(rows, cols, (Band(),) * 4, (None,) * dates, np.dtype(np.int16))
+    (windows, _), (again, _) = (
+        screen_windows(info, SolverSettings(threads=n), Tiling(rows, cols, size)) for n in (1, 8)
+    )
+    assert (coverage(windows, rows, cols) == 1).all() and windows == again

@@ -32,7 +32,7 @@ _DEFAULT_SHARE = 0.5
 _KEPT_PARTS, _MOST_KEPT = 8, 64 << 20
 """All threads together may keep one part in so many of the limit, and each at most so many bytes."""
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
-_TORCH_BYTES = {"cpu": 0, "torch-cpu": 300 * 10**6, "cuda": 1400 * 10**6}
+_TORCH_BYTES = {"cpu": 0, "torch-cpu": 300 * 10**6, "cuda": 1500 * 10**6}
 """What PyTorch adds to the process. With CUDA's libraries, that was measured for version 2.11."""
 
 

@@ -187,11 +187,9 @@ def largest_tiling(rows: int, cols: int, fits: Callable[[int, int], bool]) -> Ti
 
 def cells(rows: int, cols: int, down: int, across: int) -> list[Window]:
     """Returns so many windows of about one size, which hold each pixel once."""
-    spans = (
-        pairwise(length * index // count for index in range(count + 1))
-        for length, count in ((rows, down), (cols, across))
-    )
-    return [Window(top, left, bottom - top, right - left) for (top, bottom), (left, right) in product(*spans)]
+    tops, lefts = np.arange(down + 1) * rows // down, np.arange(across + 1) * cols // across
+    corners = product(pairwise(tops.tolist()), pairwise(lefts.tolist()))
+    return [Window(top, left, bottom - top, right - left) for (top, bottom), (left, right) in corners]
 
 
 def blocks(rows: int, cols: int, most_pixels: int) -> list[Window]:

@@ -227,6 +227,8 @@ class Scene:
         outside = np.zeros((window.rows, window.cols, 1, 1), bool)
         if self.options.fill_outside and (self.clouds or not self.options.dilate):
             return outside
+        if not (missing.any() or (marks and marks.outside.any())):
+            return outside
         unimaged = _unimaged(missing, marks) if marks and self.has_quality_band else None
         has_unimaged = unimaged is not None and unimaged.any()
         # A footprint that the user gives replaces the one that the empty pixels show.

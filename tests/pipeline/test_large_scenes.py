@@ -11,7 +11,8 @@ import pytest
 
 from hnn_cli.commands.checkpoints import Checkpoints
 from hnn_cli.commands.memory import parse_size, total_memory
-from hnn_cli.engine import solving
+from hnn_cli.engine import pipeline, solving
+from hnn_cli.engine.pipeline import Runner
 from hnn_cli.engine.tiles import TileJob
 from hnn_cli.errors import InputError
 
@@ -113,9 +114,33 @@ def test_two_workers_give_the_unbroken_result_though_one_is_killed(hnn, load, un
         save(*arguments)
 
     monkeypatch.setattr(Checkpoints, "save", save_and_kill)
+    monkeypatch.setattr(Runner, "finish", lambda *arguments: pytest.fail("the workers did not blend"))
     assert hnn(f"{TILED} -o b.h5 --workers 2").code == 0
     assert killed == [2] and addresses == {"127.0.0.1"}
     assert np.array_equal(load("b.h5"), unbroken)
+
+
+def test_tiles_are_blended_here_if_a_worker_does_not_see_them(hnn, load, unbroken, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(Checkpoints, "is_seen", lambda store: lambda: False)
+    assert "this process blends" in hnn(f"{TILED} -o b.h5 --workers 1").err
+    assert np.array_equal(load("b.h5"), unbroken)
+
+
+def test_clouds_get_larger_tiles_than_scattered_gaps(hnn, save, scene, gapped, monkeypatch):
+    def stop(scene, settings, tiling, *rest):
+        raise InputError(str(tiling.size))
+
+    monkeypatch.setattr(pipeline, "restore", stop)
+    cube = scene(400, 400, 4, 9)
+    save("scattered.h5", gapped(cube))
+    cube[50:250, 100:300, :, ::2] = np.nan
+    save("clouds.h5", cube)
+    scattered, clouds = (
+        int(hnn(f"decloud {name}.h5 --no-screen --max-memory 250MB").err.split()[-1])
+        for name in ("scattered", "clouds")
+    )
+    assert 1.5 * scattered < clouds < 400
 
 
 def test_workers_of_a_scheduler_find_the_files_from_another_folder(hnn, load, unbroken):
