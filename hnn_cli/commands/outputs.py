@@ -151,7 +151,12 @@ class Destination:
         own, info, rescaling = part.asset.info, self.info, part.rescaling if self.is_image else None
         if not self.is_image:
             pairs = zip(info.bands[part.bands], own.bands, strict=True)
-            own = replace(own, bands=tuple(replace(band, name=old.name) for band, old in pairs), tags={})
+            own = replace(
+                own,
+                bands=tuple(replace(band, name=old.name) for band, old in pairs),
+                tags={},
+                has_labels=info.has_labels,
+            )
         elif rescaling and info.dtype == self.opened.stack.info.dtype:
             held = (
                 value for value in (own.nodata, *rescaling.markers) if as_stored(value, own.dtype) is not None

@@ -66,11 +66,10 @@ class OutputPaths:
                 raise InputError(f"{flag_of(name)} writes what a simulation built: add {needed}")
         if "count" in self.extras and not settings.series.composite:
             raise InputError("--count counts the observations in a composite: add --composite median")
-        if tables := [
-            path for path in (*self.cubes.values(), None if settings.table else self.output) if is_table(path)
-        ]:
+        cubes = [*self.cubes.values(), None if settings.table else self.output]
+        if table := next(filter(is_table, cubes), None):
             raise InputError(
-                f"{tables[0]} would hold a cube, and only -o of timeseries is a table: end it in .tif or .nc"
+                f"{table} would hold a cube, and only -o of timeseries is a table: end it in .tif or .nc"
             )
         if settings.with_uncertainty and not (settings.table or "uncertainty" in self.extras):
             raise InputError("--uncertainty needs the name of a file, unless -o is a table")

@@ -179,8 +179,8 @@ def _after_steps(estimate: np.ndarray, seen: Observations, target: Target, job: 
             values = step.on_window(values, own)
         return to_stored(values, info.dtype, info.nodata, info.reserved), np.isnan(values)
 
-    largest = max(estimate.shape, seen.stored.shape)
-    return Block(*by_strips(finish, largest, job.settings.solver.threads))
+    with_more_dates = max(estimate.shape, seen.stored.shape)
+    return Block(*by_strips(finish, with_more_dates, job.settings.solver.threads))
 
 
 def _layers_on_new_dates(

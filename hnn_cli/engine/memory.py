@@ -24,7 +24,7 @@ _REFERENCE_BYTES, _LAYER_BYTES = 28, 80
 """For each pixel, the screen's references on each date, and the network's layers on each thread."""
 _FEWEST_SCREEN_THREADS, _MOST_SCREEN_THREADS = 2, 8
 _SMALLEST_CELL = 128
-"""Screening smaller windows would be mostly margin. They are only as small as the tiles."""
+"""The screen has room for a window of this side, or of a smaller tile's, with a margin all around."""
 _PROBES, _PROBE_SIDE = 3, 96
 
 
@@ -46,11 +46,7 @@ def tile_bytes(
     solving = solver_bytes(
         settings.solver.memory(AREAS if in_areas else settings.task), pixels, bands * dates
     )
-    screening = (
-        _screen_bytes(info, _screened_pixels(info, rows, cols), _FEWEST_SCREEN_THREADS)
-        if series.screens(scene, settings)
-        else 0
-    )
+    screening = _least_screen_room(info, rows, cols) if series.screens(scene, settings) else 0
     return _SMALL_ARRAYS + max(entries * _reading_bytes(info), screening, held + max(resampling, solving))
 
 
@@ -61,7 +57,7 @@ def screen_windows(info: CubeInfo, solver: SolverSettings, tiling: Tiling) -> tu
     """
     rows, cols = min(tiling.size, info.rows), min(tiling.size, info.cols)
     of_solver = solver_bytes(solver.memory(AREAS), rows * cols, math.prod(info.shape[2:]))
-    room = max(of_solver, _screen_bytes(info, _screened_pixels(info, rows, cols), _FEWEST_SCREEN_THREADS))
+    room = max(of_solver, _least_screen_room(info, rows, cols))
     down = across = 1
     while True:
         tall, wide = _with_margin(info.rows, down), _with_margin(info.cols, across)
@@ -107,11 +103,11 @@ def _screen_bytes(info: CubeInfo, pixels: int, threads: int) -> int:
     return pixels * max(screening, _reading_bytes(info) * bands * dates)
 
 
-def _screened_pixels(info: CubeInfo, rows: int, cols: int) -> int:
-    """Returns the least room that the screen gets for a window and its margin, with tiles of this size."""
+def _least_screen_room(info: CubeInfo, rows: int, cols: int) -> int:
+    """Returns the least memory that the screen gets for a window and its margin, with tiles of this size."""
     margin = series.screen_margin()
     tall, wide = (max(side + margin, min(side, _SMALLEST_CELL) + 2 * margin) for side in (rows, cols))
-    return min(tall, info.rows) * min(wide, info.cols)
+    return _screen_bytes(info, min(tall, info.rows) * min(wide, info.cols), _FEWEST_SCREEN_THREADS)
 
 
 def _with_margin(length: int, count: int) -> int:

@@ -32,6 +32,7 @@ class _Layout:
     interleave: str = "BAND"
     tile: tuple[int, int] | None = None
     cloud_optimised: bool = False
+    averaged_overviews: bool = False
     alpha: bool = False
     rgb: bool = False
 
@@ -52,7 +53,7 @@ def write(path: Path, content: Content, like: Source | None) -> None:
         first = path.with_name("plain.part") if layout.cloud_optimised else path
         _write_plain(first, content, layout, model)
         if layout.cloud_optimised:
-            _copy_as_cog(first, path, layout, content.info.has_labels)
+            _copy_as_cog(first, path, layout)
         _verify(path, content)
     if model:
         keep_terra_file(path, content.info, model)
@@ -72,7 +73,13 @@ def _choose_layout(content: Content, model: TiffSource | None) -> _Layout:
         colours = [channel and channel.common_name for channel in channels(info)]
         rgb = len(info.dates) == 1 and colours[:3] == ["red", "green", "blue"] and not info.has_labels
         predictor = "3" if info.dtype.kind == "f" else "2"
-        return _Layout(predictor=predictor, tile=(side, side), cloud_optimised=True, rgb=rgb)
+        return _Layout(
+            predictor=predictor,
+            tile=(side, side),
+            cloud_optimised=True,
+            averaged_overviews=not info.has_labels,
+            rgb=rgb,
+        )
     with model.raster.open() as dataset:
         rgb = dataset.colorinterp[:3] == _RGB and _same_layers(model.info, content.info)
         if model.raster.kind is not TIFF:
@@ -210,7 +217,7 @@ def _add_tags(dataset: Any, index: int, tags: Mapping[str, Any], domain: str | N
     dataset.update_tags(index, domain, **usable)
 
 
-def _copy_as_cog(plain: Path, path: Path, layout: _Layout, has_labels: bool) -> None:
+def _copy_as_cog(plain: Path, path: Path, layout: _Layout) -> None:
     rasterio.shutil.copy(
         plain,
         path,
@@ -218,7 +225,7 @@ def _copy_as_cog(plain: Path, path: Path, layout: _Layout, has_labels: bool) -> 
         compress=layout.compression,
         predictor={"2": "STANDARD", "3": "FLOATING_POINT"}.get(layout.predictor, "NO"),
         blocksize=max(layout.tile or (256,)),
-        resampling="NEAREST" if has_labels else "AVERAGE",
+        resampling="AVERAGE" if layout.averaged_overviews else "NEAREST",
         level=1,
         bigtiff="IF_SAFER",
     )
