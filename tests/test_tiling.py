@@ -3,9 +3,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hnn_cli.cube import Band, CubeInfo, Window
+from hnn_cli.cube.views import ArraySource
 from hnn_cli.cube.windows import ALIGNMENT, Tiling, blocks, largest_tiling
 from hnn_cli.engine.memory import screen_windows
+from hnn_cli.masking.scene import Scene
 from hnn_cli.options.settings import SolverSettings
+from hnn_cli.options.specs import SceneOptions
 
 sides = st.integers(1, 300)
 tilings = st.builds(Tiling, sides, sides, st.sampled_from([32, 40, 64, 128]))
@@ -89,7 +92,8 @@ def test_neighbouring_tiles_share_only_the_overlap(length, size):
 @given(st.integers(1, 1500), st.integers(1, 1500), st.sampled_from([32, 128, 400]), st.integers(2, 60))
 def test_the_screens_windows_hold_each_pixel_once_on_any_threads(rows, cols, size, dates):
     info = CubeInfo(rows, cols, (Band(),) * 4, (None,) * dates, np.dtype(np.int16))
+    scene = Scene(ArraySource(info, np.empty(0)), SceneOptions())
     (windows, _), (again, _) = (
-        screen_windows(info, SolverSettings(threads=n), Tiling(rows, cols, size)) for n in (1, 8)
+        screen_windows(scene, SolverSettings(threads=n), Tiling(rows, cols, size)) for n in (1, 8)
     )
     assert (coverage(windows, rows, cols) == 1).all() and windows == again

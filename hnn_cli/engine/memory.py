@@ -22,6 +22,8 @@ _WEIGHT_BYTES = 12
 """For each pixel and date, the weights of the smoother in time."""
 _REFERENCE_BYTES, _LAYER_BYTES = 28, 80
 """For each pixel, the screen's references on each date, and the network's layers on each thread."""
+_MARK_BYTES = 8
+"""For each pixel and date, what a quality band says of the swath, snow and water."""
 _FEWEST_SCREEN_THREADS, _MOST_SCREEN_THREADS = 2, 8
 _SMALLEST_CELL = 128
 """The screen has room for a window of this side, or of a smaller tile's, with a margin all around."""
@@ -42,26 +44,27 @@ def tile_bytes(
     held = entries * (1 + (info.dtype.itemsize + 2) * is_whole + 8 * settings.check)
     new_entries = pixels * bands * len(target.info.dates) if target else 0
     resampling = 4 * entries + _WEIGHT_BYTES * pixels * dates
-    resampling += _BYTES_A_NEW_ENTRY * new_entries * (1 + is_whole + 2 * settings.check)
+    resampling += _BYTES_A_NEW_ENTRY * new_entries * (1 + is_whole + 3 * settings.check)
     solving = solver_bytes(
         settings.solver.memory(AREAS if in_areas else settings.task), pixels, bands * dates
     )
-    screening = _least_screen_room(info, rows, cols) if series.screens(scene, settings) else 0
+    screening = _least_screen_room(scene, rows, cols) if series.screens(scene, settings) else 0
     return _SMALL_ARRAYS + max(entries * _reading_bytes(info), screening, held + max(resampling, solving))
 
 
-def screen_windows(info: CubeInfo, solver: SolverSettings, tiling: Tiling) -> tuple[list[Window], int]:
+def screen_windows(scene: Scene, solver: SolverSettings, tiling: Tiling) -> tuple[list[Window], int]:
     """Returns the windows to screen and the threads to use, within the memory that a tile has anyway.
 
     Each window is read with a margin, so large ones waste the least. They do not depend on the threads.
     """
+    info = scene.info
     rows, cols = min(tiling.size, info.rows), min(tiling.size, info.cols)
     of_solver = solver_bytes(solver.memory(AREAS), rows * cols, math.prod(info.shape[2:]))
-    room = max(of_solver, _least_screen_room(info, rows, cols))
+    room = max(of_solver, _least_screen_room(scene, rows, cols))
     down = across = 1
     while True:
         tall, wide = _with_margin(info.rows, down), _with_margin(info.cols, across)
-        spare = room - _screen_bytes(info, tall * wide, _FEWEST_SCREEN_THREADS)
+        spare = room - _screen_bytes(scene, tall * wide, _FEWEST_SCREEN_THREADS)
         if spare >= 0:
             break
         down, across = (down + 1, across) if info.rows / down > info.cols / across else (down, across + 1)
@@ -97,17 +100,18 @@ def _reading_bytes(info: CubeInfo) -> int:
     return max(3 * info.dtype.itemsize, info.dtype.itemsize + 4) + 4
 
 
-def _screen_bytes(info: CubeInfo, pixels: int, threads: int) -> int:
-    bands, dates = info.shape[2:]
-    screening = ((info.dtype.itemsize + 2) * bands + _REFERENCE_BYTES) * dates + _LAYER_BYTES * threads
+def _screen_bytes(scene: Scene, pixels: int, threads: int) -> int:
+    info = scene.info
+    (bands, dates), a_date = info.shape[2:], _REFERENCE_BYTES + _MARK_BYTES * scene.has_quality_band
+    screening = ((info.dtype.itemsize + 2) * bands + a_date) * dates + _LAYER_BYTES * threads
     return pixels * max(screening, _reading_bytes(info) * bands * dates)
 
 
-def _least_screen_room(info: CubeInfo, rows: int, cols: int) -> int:
+def _least_screen_room(scene: Scene, rows: int, cols: int) -> int:
     """Returns the least memory that the screen gets for a window and its margin, with tiles of this size."""
-    margin = series.screen_margin()
+    info, margin = scene.info, series.screen_margin()
     tall, wide = (max(side + margin, min(side, _SMALLEST_CELL) + 2 * margin) for side in (rows, cols))
-    return _screen_bytes(info, min(tall, info.rows) * min(wide, info.cols), _FEWEST_SCREEN_THREADS)
+    return _screen_bytes(scene, min(tall, info.rows) * min(wide, info.cols), _FEWEST_SCREEN_THREADS)
 
 
 def _with_margin(length: int, count: int) -> int:

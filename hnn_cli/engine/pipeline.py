@@ -193,7 +193,7 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
     info, solver, call = scene.info, settings.solver, runner.call
     windows, screens = list(windows_of(tiling, info)), series.screens(scene, settings)
     may_lose_detail = scene.offsets is None and solver.scale and not np.can_cast(info.dtype, np.float32)
-    scene = scene if promised is None else promised
+    unsettled, scene = scene, scene if promised is None else promised
     if runner.is_distributed:
         parts = runner.map("Finding the footprint", Scene.read_no_data, scene, windows)
         scene = call(_with_outline, scene, parts)
@@ -208,7 +208,7 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
         lattice = runner.map("Sampling", series.read_lattice, scene, windows)
         calibration = call(series.calibrate_screen, scene, lattice)
         stage, margin = "Screening", series.screen_margin()
-        windows, threads = memory.screen_windows(info, solver, tiling)
+        windows, threads = memory.screen_windows(unsettled, solver, tiling)
     parts = runner.map(stage, _survey_window, scene, windows, settings, calibration, threads, margin=margin)
     plan = call(_plan_from_survey, scene, settings, tiling, parts)
     if settings.traits.denoises and solver.traits.models_noise and len(tiling.tiles) > 1:
