@@ -21,6 +21,10 @@ from hnn_cli.sensors.bands import channels
 
 _LOSSLESS = ("NONE", "DEFLATE", "LZW", "ZSTD", "LZMA", "PACKBITS")
 _DERIVED_DOMAINS = ("IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS", "RPC")
+MOST_COG_LAYERS = 256
+"""GDAL took ten minutes and 1 GB to make a COG of a small cube with 1,000 layers."""
+_COG_BLOCK_BYTES, _SMALLEST_COG_BLOCK = 2 << 20, 64
+"""GDAL holds about a dozen blocks at once while it makes overviews."""
 _RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 _IN_A_MICROMETRE = {"nanomet": 1000, "nm": 1000, "micro": 1, "um": 1, "µm": 1}
 
@@ -69,9 +73,12 @@ def _masks_whole_pixels(content: Content) -> bool:
 def _choose_layout(content: Content, model: TiffSource | None) -> _Layout:
     info, side = content.info, content.block_side()
     tile = (side, side) if min(info.rows, info.cols) > 512 else None
+    if model is None and len(info.bands) * len(info.dates) > MOST_COG_LAYERS:
+        return _Layout(tile=tile)
     if model is None:
         colours = [channel and channel.common_name for channel in channels(info)]
         rgb = len(info.dates) == 1 and colours[:3] == ["red", "green", "blue"] and not info.has_labels
+        side = max(content.block_side(_COG_BLOCK_BYTES), _SMALLEST_COG_BLOCK)
         predictor = "3" if info.dtype.kind == "f" else "2"
         return _Layout(
             predictor=predictor,

@@ -42,9 +42,9 @@ class Content:
         across = math.ceil(self.info.cols / block_cols)
         return self.info.whole.cut(block_rows * max(1, blocks // across), block_cols * min(blocks, across))
 
-    def block_side(self) -> int:
-        """Returns the side of a square block, all bands and dates deep, that fits in a piece."""
-        fitting = (side for side in (256, 128, 64, 32) if side**2 * _pixel_bytes(self.info) <= PIECE_BYTES)
+    def block_side(self, most_bytes: int = PIECE_BYTES) -> int:
+        """Returns the side of a square block, all bands and dates deep, that fits in so many bytes."""
+        fitting = (side for side in (256, 128, 64, 32) if side**2 * _pixel_bytes(self.info) <= most_bytes)
         return next(fitting, 16)
 
     def widened(self, wider: dict[str, str]) -> "Content":

@@ -136,6 +136,12 @@ def test_new_geotiffs_are_cogs_with_overviews_names_and_colours(hnn, make_land):
         assert file.descriptions == ("B08", "B04") and ColorInterp.red not in file.colorinterp
 
 
+def test_a_cube_of_very_many_layers_is_a_plain_geotiff(hnn, land):
+    hnn("in --every 1d --method interpolate -o a.tif")
+    with rasterio.open("a.tif") as file:
+        assert file.count == 392 and "LAYOUT" not in file.tags(ns="IMAGE_STRUCTURE")
+
+
 def test_bands_named_by_number_keep_that_order_and_a_mirror_keeps_its_own(hnn, land):
     command = ["decloud", "in", "--bands", "4,2", "--method", "interpolate", "-o"]
     assert main([*command, "one.tif"]) == 0
