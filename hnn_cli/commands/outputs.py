@@ -62,7 +62,8 @@ class Destination:
             raise InputError(
                 f"{self.path} is a file, but a series of files is written to a folder. Name a folder."
             )
-        if not (self._is_folder or self.has_new_dates or any(part.rescaling for part in parts)):
+        joins_files = len(parts) > 1 and not (self._is_folder or self.has_new_dates)
+        if joins_files and not any(part.rescaling for part in parts):
             files = [(part.asset, part.bands) for part in parts]
             if unlike := unlike_files(files, lambda band: (band.scale, band.offset)):
                 raise InputError(f"{unlike}, and {self.path} can hold only one. Give -o a folder.")

@@ -48,7 +48,7 @@ def tile_bytes(
     solving = solver_bytes(
         settings.solver.memory(AREAS if in_areas else settings.task), pixels, bands * dates
     )
-    screening = _least_screen_room(scene, rows, cols) if series.screens(scene, settings) else 0
+    screening = _least_screen_room(scene, rows, cols) if scene.is_screened(settings) else 0
     return _SMALL_ARRAYS + max(entries * _reading_bytes(info), screening, held + max(resampling, solving))
 
 

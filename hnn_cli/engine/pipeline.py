@@ -191,7 +191,7 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
     There, the `promised` scene is the same one once its masks are understood.
     """
     info, solver, call = scene.info, settings.solver, runner.call
-    windows, screens = list(windows_of(tiling, info)), series.screens(scene, settings)
+    windows, screens = list(windows_of(tiling, info)), scene.is_screened(settings)
     may_lose_detail = scene.offsets is None and solver.scale and not np.can_cast(info.dtype, np.float32)
     unsettled, scene = scene, scene if promised is None else promised
     if runner.is_distributed:
@@ -303,7 +303,7 @@ def _plan_from_survey(
     if diagnosis and settings.traits.resamples:
         sample = _clear_sample(scene, diagnosis, survey.statistics)
         target = Target.of(info, settings, sample, scene.clouds.rule if scene.clouds else None)
-    screens = series.screens(scene, settings)
+    screens = scene.is_screened(settings)
     report = Report(scene.name, info, settings, target, tiling.size, survey, screens, scene.shifts)
     # Nothing is said before this point, so that a refusal is the only line.
     reporting.tell_plan(report, scene, tiling, faults)

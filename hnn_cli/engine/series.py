@@ -109,11 +109,6 @@ def screen_margin() -> int:
     return screen.MARGIN + screen.GRID
 
 
-def screens(scene: Scene, settings: Settings) -> bool:
-    """Says whether the cloud, haze and shadow that the masks missed are found and replaced."""
-    return settings.traits.series and (scene.is_optical if settings.may_screen else bool(settings.screen))
-
-
 def calibrate_screen(scene: Scene, parts: Iterable[LatticePart]) -> "Calibration | None":
     """Fits the screen to a scene's lattice. Returns None if there are too few dates to judge."""
     from hnn_cli.solvers import screen

@@ -42,9 +42,10 @@ class Content:
         across = math.ceil(self.info.cols / block_cols)
         return self.info.whole.cut(block_rows * max(1, blocks // across), block_cols * min(blocks, across))
 
-    def block_side(self, most_bytes: int = PIECE_BYTES) -> int:
-        """Returns the side of a square block, all bands and dates deep, that fits in so many bytes."""
-        fitting = (side for side in (256, 128, 64, 32) if side**2 * _pixel_bytes(self.info) <= most_bytes)
+    def block_side(self, most_bytes: float = math.inf) -> int:
+        """Returns the side of a square block, all bands and dates deep, that fits in a piece and the limit."""
+        limit = min(most_bytes, PIECE_BYTES)
+        fitting = (side for side in (256, 128, 64, 32) if side**2 * _pixel_bytes(self.info) <= limit)
         return next(fitting, 16)
 
     def widened(self, wider: dict[str, str]) -> "Content":

@@ -22,6 +22,7 @@ from hnn_cli.masking.dates import (
 )
 from hnn_cli.masking.footprint import BitMask, NoData, Outline, read_by_date
 from hnn_cli.messages import Message, Text
+from hnn_cli.options.config import Settings
 from hnn_cli.options.specs import SceneOptions
 from hnn_cli.sensors.providers import QaRule
 from hnn_cli.sensors.quality import Marks
@@ -150,6 +151,10 @@ class Scene:
     def is_optical(self) -> bool:
         """Says whether the values are known to be reflectance or a vegetation index."""
         return not OPTICAL.isdisjoint(quantities(self.info, self.source.paths))
+
+    def is_screened(self, settings: Settings) -> bool:
+        """Says whether the cloud, haze and shadow that the masks missed are found and replaced."""
+        return settings.traits.series and (self.is_optical if settings.may_screen else bool(settings.screen))
 
     @property
     def has_quality_band(self) -> bool:
