@@ -43,7 +43,7 @@ class Content:
         return self.info.whole.cut(block_rows * max(1, blocks // across), block_cols * min(blocks, across))
 
     def block_side(self, most_bytes: float = math.inf) -> int:
-        """Returns the side of a square block, all bands and dates deep, that fits in a piece and the limit."""
+        """Returns the side of a square block, all bands and dates deep, within a piece and the limit."""
         limit = min(most_bytes, PIECE_BYTES)
         fitting = (side for side in (256, 128, 64, 32) if side**2 * _pixel_bytes(self.info) <= limit)
         return next(fitting, 16)
