@@ -189,6 +189,7 @@ def _result(given: Unwrapped, settings: Settings) -> pipeline.Result:
     if given.mask is not None:
         scene = settled(scene, given.clues, np.asarray(sample_of(given.mask)))
     scene = given.atlas.applied_to(scene) if given.atlas else scene
+    # Planning the target refuses bad settings before any long work.
     info, target = scene.info, pipeline.target_of(scene.info, settings)
     tiling = sized_tiling(info.rows, info.cols, settings.tile_size or max(info.rows, info.cols))
     if is_chunked(given.values):

@@ -8,8 +8,8 @@ from hnn_cli.cube.zones import Zones
 from hnn_cli.engine.assembly import Piece
 from hnn_cli.engine.target import Target
 from hnn_cli.engine.zonal import TableMaker
-from hnn_cli.errors import HnnError
 from hnn_cli.formats import Outputs
+from hnn_cli.formats.writing import write_errors
 from hnn_cli.inputs import Input
 from hnn_cli.options.config import Settings
 
@@ -28,11 +28,8 @@ class TableWriter:
         self, opened: Input, path: Path, extras: Mapping[str, Path], settings: Settings, target: Target
     ) -> None:
         zones, self._dates = zones_of(opened, target), target.info.dates
-        self._path, self._errors_path, self._preview_path = (
-            path,
-            extras.get("uncertainty"),
-            extras.get("preview"),
-        )
+        self._path = path
+        self._errors_path, self._preview_path = extras.get("uncertainty"), extras.get("preview")
         self._attributes = opened.area.attributes if opened.area else {}
         self._order = range(len(target.info.bands)) if target.indices else opened.band_order
         self._maker = TableMaker(zones, target, settings.with_uncertainty)
@@ -54,12 +51,9 @@ class TableWriter:
         """Writes the files."""
         table = self._maker.table(self._attributes, self._order)
         for path, columns in (self._path, table.columns), (self._errors_path, table.errors | table.support):
-            try:
-                if path:
-                    write_csv(outputs.stage(path), table.attributes, self._dates, columns)
-            except OSError as error:
-                raise HnnError(
-                    f"Cannot write {path}: {error.strerror}. Make room, or write elsewhere."
-                ) from error
+            if path:
+                staged = outputs.stage(path)
+                with write_errors(path, staged.parent):
+                    write_csv(staged, table.attributes, self._dates, columns)
         if self._curves and self._preview_path:
             self._curves.save(outputs.stage(self._preview_path), table, self._order)

@@ -39,6 +39,10 @@ class Window:
         """Returns the same pixels, counted from the corner of `outer`."""
         return Window(self.top - outer.top, self.left - outer.left, self.rows, self.cols)
 
+    def placed_in(self, outer: "Window") -> "Window":
+        """Undoes `within`, for a window that is counted from the corner of `outer`."""
+        return Window(self.top + outer.top, self.left + outer.left, self.rows, self.cols)
+
     def strips(self, most_pixels: int) -> Iterator["Window"]:
         """Yields full-width strips from top to bottom, each of at most `most_pixels`, or else of one row."""
         return self.cut(max(1, most_pixels // self.cols), self.cols)

@@ -243,6 +243,12 @@ def epoch_seconds(dates: Sequence[datetime], calendar: str = STANDARD) -> np.nda
     return np.array(seconds)
 
 
+def days_since(start: datetime, dates: Sequence[datetime], calendar: str) -> np.ndarray:
+    """Returns the days from `start` to each date, as the calendar counts them."""
+    seconds = epoch_seconds([start, *dates], calendar)
+    return np.asarray((seconds[1:] - seconds[0]) / _DAY.total_seconds())
+
+
 def _calendar_name(name: str | None) -> str:
     name = (name or STANDARD).strip().lower()
     return _ALIASES.get(name, name)

@@ -202,6 +202,12 @@ def pixel_area(info: CubeInfo) -> float:
     return abs(transform_of(info).determinant)
 
 
+def bounds_of(info: CubeInfo) -> tuple[float, float, float, float]:
+    """Returns the least x and y and the greatest x and y of a cube's corners, in the units of the CRS."""
+    x, y = transform_of(info) @ (np.array([0, 0, 1, 1]) * info.cols, np.array([0, 1, 0, 1]) * info.rows)
+    return np.min(x), np.min(y), np.max(x), np.max(y)
+
+
 def enclosing(infos: Sequence[CubeInfo]) -> CubeInfo:
     """Returns the first of the finest grids, extended to hold all. `Placement.between` must accept them."""
     finest = min(infos, key=pixel_area)

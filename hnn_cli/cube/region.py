@@ -13,7 +13,7 @@ from rasterio.warp import transform, transform_bounds
 from shapely.errors import ShapelyError
 
 from hnn_cli.cube import CubeInfo, Window
-from hnn_cli.cube.grids import ROUNDING, TOLERANCE, pixel_area, transform_of
+from hnn_cli.cube.grids import ROUNDING, TOLERANCE, bounds_of, pixel_area, transform_of
 from hnn_cli.cube.zones import Zones
 from hnn_cli.errors import InputError
 from hnn_cli.messages import Message, Text, counted, warn
@@ -148,8 +148,9 @@ class Region:
 
         The function flags, as (rows, cols, 1, 1), the pixels that belong to no feature.
         """
-        window = self.window_on(info)
-        return window, None if self.is_box else self.zones(info).within(window).outside
+        parts = self._in_pixels(info)
+        window = _window(parts, info) or info.whole
+        return window, None if self.is_box else self._zones_of(parts, info).within(window).outside
 
     def warn_of_empty(self, zones: Zones) -> None:
         """Warns of the features that have no pixel."""
@@ -163,7 +164,10 @@ class Region:
 
     def zones(self, info: CubeInfo) -> Zones:
         """Returns each feature's pixels on a grid, or refuses if none has any."""
-        zones = Zones.of(*self._in_pixels(info), self.count, info.whole)
+        return self._zones_of(self._in_pixels(info), info)
+
+    def _zones_of(self, parts: Parts, info: CubeInfo) -> Zones:
+        zones = Zones.of(*parts, self.count, info.whole)
         if not len(zones.row):
             raise InputError(Message("{} holds the centre of no pixel. Draw a larger area.", self.option))
         return zones
@@ -249,10 +253,7 @@ def _clipped(parts: Parts, box: Box) -> Parts:
 
 def _extent(info: CubeInfo) -> Box:
     """Returns the bounds of a georeferenced grid in degrees. One without a CRS is taken to be in degrees."""
-    x, y = transform_of(info) @ (np.array([0, 0, 1, 1]) * info.cols, np.array([0, 1, 0, 1]) * info.rows)
-    box = Box(
-        *transform_bounds(info.grid.crs or DEGREES, DEGREES, np.min(x), np.min(y), np.max(x), np.max(y))
-    )
+    box = Box(*transform_bounds(info.grid.crs or DEGREES, DEGREES, *bounds_of(info)))
     return box if np.isfinite(box).all() else Box(-180, -90, 180, 90)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from affine import Affine
 
 from hnn_cli.cube import CubeInfo, Grid, Window
-from hnn_cli.cube.grids import ROUNDING, TOLERANCE, same_crs, transform_of
+from hnn_cli.cube.grids import ROUNDING, TOLERANCE, bounds_of, same_crs, transform_of
 from hnn_cli.cube.views import folded
 from hnn_cli.errors import InputError
 from hnn_cli.messages import Message
@@ -67,10 +67,11 @@ class Regridding:
             raise InputError(Message(text, native, unit, *ends, resolution=resolution))
         uncropped = own @ Affine.translation(-info.corner[1], -info.corner[0])
         lattice = uncropped @ Affine.scale(*(side / sides)) if is_own else Affine.scale(side, -side)
-        left, top = (math.floor(end + TOLERANCE * min(native / side, 1)) for end in ~lattice @ (own @ (0, 0)))
+        slack = TOLERANCE * min(native / side, 1)
+        left, top = (math.floor(end + slack) for end in ~lattice @ (own @ (0, 0)))
         transform = lattice @ Affine.translation(left, top)
         far_corner = ~transform @ (own @ (held.cols, held.rows))
-        cols, rows = (max(1, math.ceil(end - TOLERANCE * min(native / side, 1))) for end in far_corner)
+        cols, rows = (max(1, math.ceil(end - slack)) for end in far_corner)
         return cls(
             info, replace(info, rows=rows, cols=cols, grid=Grid(held.grid.crs, transform)), side / native
         )
@@ -199,14 +200,13 @@ def _reprojected(info: CubeInfo, crs: str) -> CubeInfo:
     """Describes a north-up grid around a cube in another CRS, with pixels of the area of its middle one."""
     from pyproj.exceptions import ProjError
 
-    x, y = transform_of(info) @ (np.array([0, 0, 1, 1]) * info.cols, np.array([0, 1, 0, 1]) * info.rows)
     middle = transform_of(info) @ (
         info.cols / 2 + np.array([0.3, 0.4, 0.3]),
         info.rows / 2 + np.array([0.3, 0.3, 0.4]),
     )
     with suppress(ProjError), np.errstate(all="ignore"):
         transformer = _transformer(info.grid.crs, crs)
-        west, south, east, north = transformer.transform_bounds(x.min(), y.min(), x.max(), y.max(), 200)
+        west, south, east, north = transformer.transform_bounds(*bounds_of(info), 200)
         east += 360 * (east < west)
         corners = np.array(transformer.transform(*middle))
         side = 10 * np.sqrt(abs(np.linalg.det(corners[:, 1:] - corners[:, :1])))

@@ -120,7 +120,7 @@ class Cropped(View):
 
     def read(self, window: Window) -> Block:
         """Reads a window of the crop."""
-        window = replace(window, top=window.top + self.window.top, left=window.left + self.window.left)
+        window = window.placed_in(self.window)
         if self.info.shape[2:] == self.source.info.shape[2:]:
             return self.source.read(window)
         shape, first = (
@@ -130,7 +130,7 @@ class Cropped(View):
         values, missing = np.empty(shape, self.info.dtype), np.empty(shape, bool)
         # Most sources give all their dates at once, so a few dates of a long series are read in pieces.
         for piece in blocks(*shape[:2], max(1, _PIECE_ENTRIES // math.prod(self.source.info.shape[2:]))):
-            place = replace(piece, top=piece.top + window.top, left=piece.left + window.left)
+            place = piece.placed_in(window)
             span = slice(first, self.steps[-1] + 1)
             block = self.read_dates(place, span) if self.read_dates else self.source.read(place)
             for whole, part in (values, block.values), (missing, block.missing):

@@ -89,8 +89,7 @@ def assemble(scene: Scene, window: Window, job: TileJob, layers: Layers) -> Piec
     if target := job.target:
         if estimate is None:
             estimate = np.full((*patch.values.shape[:3], len(target.info.dates)), np.nan, np.float32)
-        trusted = patch.observed if suspect is None else patch.observed & ~suspect
-        seen = Observations(patch.values, trusted, scene.date_offsets)
+        seen = Observations(patch.values, patch.trusted(suspect), scene.date_offsets)
         output = _after_steps(estimate, seen, target, job)
         empty = np.isnan(estimate[..., :1])
         empty = empty & ~(patch.observed | patch.outside) if empty.any() else empty

@@ -218,7 +218,7 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
 
 
 def blended_piece(scene: Scene, job: TileJob, tiling: Tiling, read: ReadLayer, window: Window) -> Piece:
-    """Returns a finished window, from the tiles in the store."""
+    """Returns a finished window, from the solved tiles that `read` gives."""
     release_memory()
     return assemble(scene, window, job, blend(tiling, window, read, job.settings.solver.threads))
 

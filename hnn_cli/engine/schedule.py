@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
 
 from hnn_cli.cube import CubeInfo
-from hnn_cli.cube.dates import epoch_seconds
+from hnn_cli.cube.dates import days_since
 from hnn_cli.errors import InputError
 from hnn_cli.messages import Message
 from hnn_cli.options.config import Settings
@@ -48,25 +49,20 @@ class Schedule:
         period = parse_period(settings.scene.period) if settings.scene.period else Period(None, None)
         first, last = period.first or min(acquired).date(), period.last or max(acquired).date()
         dates = _new_dates(_midnight(first), _midnight(last), settings)
-
-        def days_of(moments: list[datetime]) -> np.ndarray:
-            seconds = epoch_seconds([acquired[0], *moments], info.calendar)
-            return np.asarray((seconds[1:] - seconds[0]) / timedelta(1).total_seconds())
-
+        days_of = partial(days_since, acquired[0], calendar=info.calendar)
         days = days_of(acquired)
         if not options.composite:
             hours = sorted(date - _midnight(date) for date in acquired)
             moments = [date + hours[len(hours) // 2] * (date.time() == time()) for date in dates]
             return cls(dates, days, days_of(moments))
-        spans = np.array(
-            [days_of([*dates]), days_of([*(date - timedelta(1) for date in dates[1:]), _midnight(last)])]
-        )
+        ends = [*(date - timedelta(1) for date in dates[1:]), _midnight(last)]
+        spans = np.array([days_of(dates), days_of(ends)])
         calendar_days = days_of(list(map(_midnight, acquired)))
         held = ((days[_within(calendar_days, *span)], span) for span in spans.T)
         asked = np.array([own.mean() if len(own) else span.mean() + SAME_DAY for own, span in held])
         return cls(dates, days, asked, spans, calendar_days)
 
-    @property
+    @cached_property
     def members(self) -> list[np.ndarray]:
         """Returns the indices of the acquisitions in each step of a composite."""
         assert self.spans is not None and self.calendar_days is not None

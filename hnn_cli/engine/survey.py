@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import reduce
 from operator import add
 
 import numpy as np
 
-from hnn_cli.cube.dates import epoch_seconds
+from hnn_cli.cube.dates import days_since
 from hnn_cli.errors import InputError
 from hnn_cli.masking.scene import Patch, Scene, empty_pixels
 from hnn_cli.messages import Message
@@ -170,5 +170,4 @@ def days_of(dates: Sequence[datetime | None], calendar: str) -> np.ndarray | Non
     known = [date for date in dates if date is not None]
     if len(known) < len(dates):
         return None
-    seconds = epoch_seconds(known, calendar)
-    return (seconds - seconds[0]) / timedelta(days=1).total_seconds()
+    return days_since(known[0], known, calendar)

@@ -49,12 +49,13 @@ class Target:
             taken_off = parse_offsets(settings.scene.offsets, info.dates)
             info = replace(info, bands=tuple(without_offset(band, taken_off) for band in info.bands))
         info = replace(info, dates=schedule.dates, axes=info.axes if "t" in info.axes else "t" + info.axes)
-        scalings = () if sample is None else physical_scalings(info, sample, options.reflectance)
         if indices := Indices.of(info, options) if options.index else None:
             if sample is not None:
                 indices = indices.settled(info, settings, sample, rule)
             steps.append(SpectralIndices(indices))
             info, scalings = _as_floats(info, indices.names), ((1.0, 0.0),) * len(indices.names)
+        else:
+            scalings = () if sample is None else physical_scalings(info, sample, options.reflectance)
         if options.composite:
             steps.append(Composite(schedule, options.composite, indices))
         if options.max_gap:

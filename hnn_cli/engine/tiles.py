@@ -122,7 +122,7 @@ def solve_tile(
     patch, suspect = scene.read(window), scene.read_suspects(window)
     if values is None:
         values = trusted_values(scene, patch, suspect, job.settings.solver.threads)
-    tile = Tile(values, patch.observed if suspect is None else patch.observed & ~suspect, patch.outside)
+    tile = Tile(values, patch.trusted(suspect), patch.outside)
     screened = patch.observed & suspect if suspect is not None and job.settings.with_origins else None
     del patch
     overview = job.model.overview and job.model.overview.within(*window.slices)

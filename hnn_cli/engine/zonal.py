@@ -83,13 +83,9 @@ class TableMaker:
         """Adds one window of the result, which must have the layer of distances."""
         errors = piece.uncertainty if self._errors else None
         for strip, rows in strips_of(piece, self._zones):
-            self._values.add(
-                strip, exact_floats(Block(piece.output.values[rows], piece.output.missing[rows]))
-            )
-            distance, is_empty = (
-                piece.layers[DISTANCE][rows],
-                piece.output.missing[rows].all(2, keepdims=True),
-            )
+            output = Block(piece.output.values[rows], piece.output.missing[rows])
+            self._values.add(strip, exact_floats(output))
+            distance, is_empty = piece.layers[DISTANCE][rows], output.missing.all(2, keepdims=True)
             self._distance.add(strip, np.concatenate([np.where(is_empty, np.nan, distance), distance], 2))
             if self._errors and errors is not None:
                 self._errors.add(strip, errors[rows])

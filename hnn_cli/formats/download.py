@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -170,7 +170,7 @@ def _bytes_to_keep(info: CubeInfo, piece: Window) -> int:
 
 def _bytes_to_read(crop: Cropped, transfer: Transfer, piece: Window) -> float:
     """Estimates the traffic for a piece. Whole blocks come, also where only a corner of them is needed."""
-    pixels, window = 1, replace(piece, top=piece.top + crop.window.top, left=piece.left + crop.window.left)
+    pixels, window = 1, piece.placed_in(crop.window)
     for part, side, length in zip(window.slices, transfer.block, crop.source.info.shape, strict=False):
         pixels *= min(math.ceil(part.stop / side) * side, length) - part.start // side * side
     span = crop.steps[-1] + 1 - crop.steps[0]

@@ -17,7 +17,7 @@ from hnn_cli.formats.metadata import RECORD_NAME, encode_record, flatten_layers,
 from hnn_cli.formats.table import TIFF
 from hnn_cli.formats.tiff_reader import IMAGERY_SPECTRUM, TiffSource, band_texts, without_stale_tags
 from hnn_cli.formats.writing import Content
-from hnn_cli.sensors.bands import channels
+from hnn_cli.sensors.bands import common_names
 
 _LOSSLESS = ("NONE", "DEFLATE", "LZW", "ZSTD", "LZMA", "PACKBITS")
 _DERIVED_DOMAINS = ("IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS", "RPC")
@@ -76,7 +76,7 @@ def _choose_layout(content: Content, model: TiffSource | None) -> _Layout:
     if model is None and len(info.bands) * len(info.dates) > MOST_COG_LAYERS:
         return _Layout(tile=tile)
     if model is None:
-        colours = [channel and channel.common_name for channel in channels(info)]
+        colours = common_names(info)
         rgb = len(info.dates) == 1 and colours[:3] == ["red", "green", "blue"] and not info.has_labels
         side = max(content.block_side(_COG_BLOCK_BYTES), _SMALLEST_COG_BLOCK)
         predictor = "3" if info.dtype.kind == "f" else "2"

@@ -103,9 +103,8 @@ def _kml(text: str) -> Features:
         raise ValueError("no KML, or one that links to others")
     for node in root.iter():
         node.tag = node.tag.rpartition("}")[2]
-        node[:] = [
-            child for child in node if not child.tag.endswith("Overlay")
-        ]  # GDAL takes it for a polygon.
+        # GDAL takes an overlay for a polygon.
+        node[:] = [child for child in node if not child.tag.endswith("Overlay")]
     data = ElementTree.tostring(root, "utf-8")
     layers = [_layer(data, index) for index in range(len(list_layers(data)))]
     rows = [
@@ -131,11 +130,8 @@ def _layer(source: Path | str | bytes, layer: str | int) -> Features:
             attributes[name] = list(
                 map(dict(zip(own.tolist(), exact.tolist(), strict=True)).get, ids.tolist())
             )
-    if (key := meta.get("fid_column")) not in (
-        None,
-        "",
-        "fid",
-    ):  # A GeoPackage may have the user's IDs as its key.
+    # A GeoPackage may have the user's IDs as its key.
+    if (key := meta.get("fid_column")) not in (None, "", "fid"):
         attributes = {key: ids.tolist()} | attributes
     return Features(shapely.from_wkb(shapes, on_invalid="fix"), meta["crs"], attributes)
 

@@ -22,7 +22,7 @@ from hnn_cli.formats.reading import FileSource
 from hnn_cli.locations import Location, is_remote, name_of
 from hnn_cli.messages import listing, note
 from hnn_cli.options.values import Period
-from hnn_cli.sensors.bands import band_names, channels, find_band, scaling_of, with_common_names
+from hnn_cli.sensors.bands import band_names, common_names, find_band, scaling_of, with_common_names
 from hnn_cli.sensors.names import Role, image_layers, layer_label, platform_in
 from hnn_cli.sensors.providers import SENSORS, Product, QaRule, common_name, measured_by, sensor_of
 
@@ -270,7 +270,7 @@ def required_band(info: CubeInfo, wanted: str, path: Path) -> int:
     """Returns the index of a file's band that --bands names, or refuses."""
     if (band := find_band(info, wanted)) is not None:
         return band
-    measured = [channel and channel.common_name for channel in channels(info)]
+    measured = common_names(info)
     if (common := common_name(wanted)) and common in measured:
         return measured.index(common)
     raise InputError(f"{path} has no band {wanted}. Give --bands some of: {listing(band_names(info), 15)}.")

@@ -60,20 +60,14 @@ class MaskStack:
         """Returns what all masks together say of a window."""
         files = (part.asset.path for part in self.parts)
         decoded = for_each_file(lambda part: self._decode(part.read(window), part.asset), self.parts, files)
-        return Marks(
-            *(
-                self._joined(window, [each[kind : kind + 1] for each in decoded])
-                for kind in range(len(Marks._fields))
-            )
-        )
+        return Marks(*(self._joined(window, decoded, kind) for kind in range(len(Marks._fields))))
 
-    def _joined(self, window: Window, by_part: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
-        """Joins one kind of mark, which each part gives as one array or as none."""
+    def _joined(self, window: Window, decoded: Sequence[Sequence[np.ndarray]], kind: int) -> np.ndarray:
+        """Joins one kind of mark. Each part has `decoded` all kinds of `Marks`, or only the first ones."""
         bands = max(len(part.asset.bands) for part in self.parts)
         dates = self.dates if any(part.indices for part in self.parts) else 1
-        given = [
-            (part.indices, marked) for part, own in zip(self.parts, by_part, strict=True) for marked in own
-        ]
+        pairs = zip(self.parts, decoded, strict=True)
+        given = [(part.indices, own[kind]) for part, own in pairs if kind < len(own)]
         if not given:
             return np.zeros((window.rows, window.cols, 1, 1), bool)
         if len(self.parts) == 1 and given[0][0] in ([], list(range(dates))):

@@ -88,10 +88,7 @@ class Atlas:
         for index in self._places.meeting(window):
             place, patch = self.places[index], self.patches[index]
             shared = place.grown(0, window)
-            own = shared.within(place)
-            for layer, part in enumerate(
-                read(replace(own, top=own.top + patch.top, left=own.left + patch.left))
-            ):
+            for layer, part in enumerate(read(shared.within(place).placed_in(patch))):
                 shape = np.broadcast_shapes(arrays[layer].shape, part.shape[2:])
                 if shape != arrays[layer].shape:
                     arrays[layer] = np.broadcast_to(arrays[layer], shape).copy()

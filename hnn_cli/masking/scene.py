@@ -57,6 +57,10 @@ class Patch:
         """Returns the values, with every entry that is not observed marked as missing."""
         return Block(self.values, ~self.observed)
 
+    def trusted(self, suspect: np.ndarray | None) -> np.ndarray:
+        """Flags the entries that are observed, and not among the (rows, cols, 1, dates) suspect pixels."""
+        return self.observed if suspect is None else self.observed & ~suspect
+
     def crop(self, part: slice | tuple[slice, slice]) -> "Patch":
         """Returns a view of some rows, or of some rows and columns."""
         return Patch(*(array[part] for array in vars(self).values()))

@@ -111,12 +111,15 @@ def _channel(band: Band, sensors: list[str]) -> Channel | None:
     return Channel(band.common_name, COMMON_NAMES[band.common_name]) if band.common_name else None
 
 
+def common_names(info: CubeInfo) -> list[str | None]:
+    """Returns what each band measures, such as "red", where that is known."""
+    return [channel.common_name if channel else None for channel in channels(info)]
+
+
 def with_common_names(info: CubeInfo) -> CubeInfo:
     """Returns a cube whose bands keep what they measure, also when the others are dropped."""
-    pairs = zip(info.bands, channels(info), strict=True)
-    return replace(
-        info, bands=tuple(replace(band, common_name=own.common_name if own else None) for band, own in pairs)
-    )
+    pairs = zip(info.bands, common_names(info), strict=True)
+    return replace(info, bands=tuple(replace(band, common_name=name) for band, name in pairs))
 
 
 def band_names(info: CubeInfo) -> list[str]:

@@ -11,7 +11,7 @@ from hnn_cli.messages import Message, listing
 from hnn_cli.options.config import Settings
 from hnn_cli.options.formulas import BAND_RANGES, Formula
 from hnn_cli.options.specs import SeriesOptions
-from hnn_cli.sensors.bands import band_names, channels, find_band, own_names, scaling_of, wavelengths_nm
+from hnn_cli.sensors.bands import band_names, common_names, find_band, own_names, scaling_of, wavelengths_nm
 from hnn_cli.sensors.providers import COMMON_NAMES, QaRule, band_key, common_name
 from hnn_cli.sensors.reflectance import (
     Conversion,
@@ -197,10 +197,9 @@ def _given(info: CubeInfo, wanted: str) -> int:
 
 def _found(info: CubeInfo, name: str) -> int | None:
     """Finds a band by its common name or its own, or else takes the good band whose wavelength is nearest."""
-    role = _role(name)
-    for band, channel in enumerate(channels(info)):
-        if channel and channel.common_name == role:
-            return band
+    role, measured = _role(name), common_names(info)
+    if role in measured:
+        return measured.index(role)
     if role not in BAND_RANGES:
         named = replace(info, bands=tuple(map(Band, own_names(info))))
         return find_band(named, name)

@@ -19,7 +19,7 @@ from hnn_cli.engine.schedule import Schedule
 from hnn_cli.engine.target import Target
 from hnn_cli.errors import HnnError, InputError
 from hnn_cli.messages import listing
-from hnn_cli.sensors.bands import band_names, channels, find_band
+from hnn_cli.sensors.bands import band_names, common_names, find_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +92,7 @@ def false_colour_bands(info: CubeInfo, wanted: str | None = None) -> list[int]:
         found = [band for name in names if (band := find_band(info, name)) is not None]
         if len(found) == 3 and len(info.bands) <= 15:
             return found
-    common = [channel and channel.common_name for channel in channels(info)]
+    common = common_names(info)
     if len(common) == 3 and set(common) == {"red", "green", "blue"}:
         return [common.index(colour) for colour in ("red", "green", "blue")]
     good = [index for index, band in enumerate(info.bands) if not band.bad] or list(range(len(info.bands)))
