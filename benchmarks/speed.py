@@ -242,9 +242,9 @@ def loops():
             3 * part.nbytes + 4 * channels * gaps[run_of].sum(),
         ),
         "The regression's features": (
-            lambda: features.at(pixels[:2048]),
+            lambda: features.at(pixels[:4096]),
             0,
-            2048 * 4 * 2 * len(features.scales),
+            4096 * 4 * 2 * len(features.scales),
         ),
         "The regression's moments": (lambda: samples.T @ samples, samples.size * samples.shape[1], 0),
         "Steps of the plate": (

@@ -5,10 +5,13 @@ from hypothesis import strategies as st
 from hnn_cli.cube import Band, CubeInfo, Window
 from hnn_cli.cube.views import ArraySource
 from hnn_cli.cube.windows import ALIGNMENT, Tiling, blocks, largest_tiling
+from hnn_cli.engine.assembly import blend
 from hnn_cli.engine.memory import screen_windows
+from hnn_cli.engine.tiles import ESTIMATE
 from hnn_cli.masking.scene import Scene
 from hnn_cli.options.settings import SolverSettings
 from hnn_cli.options.specs import SceneOptions
+from hnn_cli.solvers.screen import GRID
 
 sides = st.integers(1, 300)
 tilings = st.builds(Tiling, sides, sides, st.sampled_from([32, 40, 64, 128]))
@@ -42,6 +45,18 @@ def test_tiles_that_agree_give_the_scene_back_through_any_windows(tiling, most_p
     for window in blocks(tiling.rows, tiling.cols, most_pixels):
         np.testing.assert_allclose(tiling.blend(window, read), scene[window.slices], rtol=1e-6)
         np.testing.assert_array_equal(tiling.pick(window, read), scene[window.slices])
+
+
+@given(tilings, st.integers(200, 5000))
+def test_blending_only_the_seams_equals_blending_everything(tiling, most_pixels):
+    rng = np.random.default_rng(0)
+    kept = [tiling.tiles[0], *tiling.tiles[2:]]
+    layers = {tile: rng.random((tile.rows, tile.cols, 2, 1), np.float32) for tile in kept}
+    whole = Window(0, 0, tiling.rows, tiling.cols)
+    expected = tiling.blend(whole, lambda tile, part: layers[tile][part.slices] if tile in layers else None)
+    for window in blocks(tiling.rows, tiling.cols, most_pixels):
+        found = blend(tiling, window, lambda name, tile: layers.get(tile) if name == ESTIMATE else None, 2)
+        np.testing.assert_allclose(found.get(ESTIMATE, np.nan), expected[window.slices], rtol=1e-6)
 
 
 def test_tiles_that_disagree_leave_no_step():
@@ -97,3 +112,4 @@ def test_the_screens_windows_hold_each_pixel_once_on_any_threads(rows, cols, siz
         screen_windows(scene, SolverSettings(threads=n), Tiling(rows, cols, size)) for n in (1, 8)
     )
     assert (coverage(windows, rows, cols) == 1).all() and windows == again
+    assert all(window.top % GRID == window.left % GRID == 0 for window in windows)

@@ -43,10 +43,10 @@ class Model(torch.nn.ModuleDict):
         for name, layer in self.items():
             torch.nn.init.kaiming_uniform_(layer.weight, a=3 if name == "odds" else 1)
 
-    def convolve(self, layer: str, images: torch.Tensor) -> torch.Tensor:
-        """Applies a layer's kernels and bias, with the border repeated."""
+    def convolve(self, layer: str, images: torch.Tensor, shift: torch.Tensor | float = 0.0) -> torch.Tensor:
+        """Applies a layer's kernels and bias, with the border repeated. `shift` is added to the bias."""
         is_wide = network.LAYERS[layer][2] > 1
-        return self[layer](functional.pad(images, [1] * 4, "replicate") if is_wide else images)
+        return self[layer](functional.pad(images, [1] * 4, "replicate") if is_wide else images) + shift
 
     def halve(self, images: torch.Tensor) -> torch.Tensor:
         """Averages blocks of 2 × 2 cells."""

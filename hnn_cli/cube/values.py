@@ -3,12 +3,15 @@
 The functions work entry by entry, so an array keeps its shape.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hnn_cli.cube import Block
+
+_STRIP_ENTRIES = 2**19
 
 
 def as_stored(nodata: float | None, dtype: np.dtype) -> np.generic | None:
@@ -42,12 +45,20 @@ def to_float(block: Block) -> np.ndarray:
     """Returns a block as a new float32 array of (rows, cols, bands, dates), with NaN where it is missing."""
     with np.errstate(over="ignore", invalid="ignore"):
         values = block.values.astype(np.float32, order="C")
-    # A masked copy is slow, and needless where the gaps are NaN already.
-    unmarked = np.isnan(values)
-    np.greater(block.missing, unmarked, out=unmarked)
-    if unmarked.any():
-        np.putmask(values, unmarked, np.nan)
+    step = max(_STRIP_ENTRIES // max(math.prod(values.shape[1:]), 1), 1)
+    for top in range(0, len(values), step):
+        copy_where(values[top : top + step], np.array(np.nan, np.float32), block.missing[top : top + step])
     return values
+
+
+def copy_where(target: np.ndarray, source: np.ndarray, where: np.ndarray) -> None:
+    """Does what `np.copyto` does for arrays of one type, several times faster if `where` has short runs."""
+    if target.itemsize > 8:  # No integer is as wide.
+        return np.copyto(target, source, where=where)
+    bits = target.view(f"u{target.itemsize}")
+    change = bits ^ source.view(bits.dtype)
+    change *= where
+    bits ^= change
 
 
 def to_stored(
@@ -102,7 +113,8 @@ def _round(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     rounded = np.rint(values, dtype=np.float64 if dtype.itemsize > 2 else None)
     top = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
     np.clip(rounded, limits.min, top, out=rounded)
-    np.putmask(rounded, np.isnan(rounded), 0)
+    if (gaps := np.isnan(rounded)).any():
+        rounded[gaps] = 0
     return rounded.astype(dtype)
 
 

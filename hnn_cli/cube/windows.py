@@ -82,6 +82,18 @@ class Tiling:
             tile = Window(top, left, rows, cols)
             yield tile, tile.grown(0, window)
 
+    def seams(self, window: Window) -> list[Window]:
+        """Returns the parts of a window in which tiles overlap. They cross each other."""
+
+        def overlaps(length: int) -> list[tuple[int, int]]:
+            pairs = pairwise(self._spans(length).items())
+            return [(later, start + extent - later) for (start, extent), (later, _) in pairs]
+
+        seams = [Window(top, 0, rows, self.cols) for top, rows in overlaps(self.rows)]
+        seams += [Window(0, left, self.rows, cols) for left, cols in overlaps(self.cols)]
+        parts = (seam.grown(0, window) for seam in seams)
+        return [part for part in parts if part.rows > 0 and part.cols > 0]
+
     def blend(self, window: Window, read: ReadTile) -> np.ndarray | None:
         """Returns the tiles' results in a window, as (rows, cols, bands, dates), cross-faded in the overlaps.
 
@@ -183,13 +195,6 @@ def largest_tiling(rows: int, cols: int, fits: Callable[[int, int], bool]) -> Ti
         if fits(min(size, rows), min(size, cols)):
             break
     return Tiling(rows, cols, size)
-
-
-def cells(rows: int, cols: int, down: int, across: int) -> list[Window]:
-    """Returns so many windows of about one size, which hold each pixel once."""
-    tops, lefts = np.arange(down + 1) * rows // down, np.arange(across + 1) * cols // across
-    corners = product(pairwise(tops.tolist()), pairwise(lefts.tolist()))
-    return [Window(top, left, bottom - top, right - left) for (top, bottom), (left, right) in corners]
 
 
 def blocks(rows: int, cols: int, most_pixels: int) -> list[Window]:

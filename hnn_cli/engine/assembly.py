@@ -1,13 +1,15 @@
 """Blends the finished tiles, and joins them with the input into windows as the output stores them."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 
 from hnn_cli.cube import Block, Origin, Window
 from hnn_cli.cube.regridding import Regridding, Warp
-from hnn_cli.cube.values import to_stored
+from hnn_cli.cube.values import copy_where, to_stored
 from hnn_cli.cube.windows import ReadTile, Tiling, exact_floats
 from hnn_cli.engine.schedule import SAME_DAY
 from hnn_cli.engine.steps import Observations
@@ -16,10 +18,11 @@ from hnn_cli.engine.target import Target
 from hnn_cli.engine.tiles import COUNT, DISTANCE, ESTIMATE, ORIGINS, UNCERTAINTY, Layers, TileJob
 from hnn_cli.masking.scene import Patch, Scene
 from hnn_cli.options.config import Settings
-from hnn_cli.solvers.backend import by_strips, in_strips
+from hnn_cli.solvers.backend import available_cores, by_strips
 
 ReadLayer = Callable[[str, Window], np.ndarray | None]
 """Returns the layer of this name of a finished tile, or None if it has none. It may be a memory map."""
+_STRIP_ENTRIES = 2**20
 _LABELS = {ORIGINS: Origin.OUTSIDE, COUNT: 0}
 """The layers that are never averaged, and what each holds beyond the scene."""
 
@@ -56,30 +59,41 @@ class Piece:
 
 
 def blend(tiling: Tiling, window: Window, read: ReadLayer, threads: int | None) -> Layers:
-    """Blends the finished tiles within a window, in strips that stay in cache."""
+    """Blends the finished tiles within a window."""
     joins, layers = {ESTIMATE: tiling.blend, UNCERTAINTY: tiling.blend, ORIGINS: tiling.pick}, {}
     for name, join in joins.items():
         held = {tile: layer for tile, _ in tiling.parts(window) if (layer := read(name, tile)) is not None}
         if held:
-            layers[name] = _joined(join, window, held, threads)
+            layers[name] = _joined(tiling, join, window, held, threads)
     return layers
 
 
 def _joined(
+    tiling: Tiling,
     join: Callable[[Window, ReadTile], np.ndarray | None],
     window: Window,
     tiles: Mapping[Window, np.ndarray],
     threads: int | None,
 ) -> np.ndarray:
+    """Copies each tile's part of a layer, and then applies `join` where they overlap."""
     some = next(iter(tiles.values()))
     layer = np.empty((window.rows, window.cols, *some.shape[2:]), some.dtype)
+    pixels = _STRIP_ENTRIES // math.prod(some.shape[2:])
 
-    def put(rows: slice) -> None:
-        strip = replace(window, top=window.top + rows.start, rows=rows.stop - rows.start)
-        found = join(strip, lambda tile, part: tiles[tile][part.slices] if tile in tiles else None)
-        layer[rows] = np.nan if found is None else found
+    def read(tile: Window, part: Window) -> np.ndarray | None:
+        return tiles[tile][part.slices] if tile in tiles else None
 
-    in_strips(put, layer.shape, threads)
+    def put(strip: Window, found: np.ndarray | None) -> None:
+        layer[strip.within(window).slices] = np.nan if found is None else found
+
+    def copy(tile: Window, strip: Window) -> None:
+        put(strip, read(tile, strip.within(tile)))
+
+    own = [(tile, strip) for tile, part in tiling.parts(window) for strip in part.strips(pixels)]
+    shared = [strip for seam in tiling.seams(window) for strip in seam.strips(pixels // 4)]
+    with ThreadPoolExecutor(threads or available_cores()) as pool:
+        list(pool.map(copy, *zip(*own, strict=True)))
+        list(pool.map(lambda strip: put(strip, join(strip, read)), shared))
     return layer
 
 
@@ -89,7 +103,7 @@ def assemble(scene: Scene, window: Window, job: TileJob, layers: Layers) -> Piec
     if target := job.target:
         if estimate is None:
             estimate = np.full((*patch.values.shape[:3], len(target.info.dates)), np.nan, np.float32)
-        seen = Observations(patch.values, patch.trusted(suspect), scene.date_offsets)
+        seen = Observations(patch, suspect, scene.date_offsets)
         output = _after_steps(estimate, seen, target, job)
         empty = np.isnan(estimate[..., :1])
         empty = empty & ~(patch.observed | patch.outside) if empty.any() else empty
@@ -161,7 +175,7 @@ def _merged_with_input(
         if kept.any():
             # Simulated noise is float32 whatever the input's type.
             original = part.values if part.values.dtype == info.dtype else store(part.values)
-            np.copyto(values, original, where=kept)
+            copy_where(values, original, kept)
         return values, missing
 
     return Block(*by_strips(finish, patch.values.shape, job.settings.solver.threads))
@@ -173,12 +187,12 @@ def _after_steps(estimate: np.ndarray, seen: Observations, target: Target, job: 
 
     def finish(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         values = estimate[rows] if offsets is None else estimate[rows] + offsets
-        own = replace(seen, stored=seen.stored[rows], trusted=seen.trusted[rows])
+        own = seen.crop(rows)
         for step in target.steps:
             values = step.on_window(values, own)
         return to_stored(values, info.dtype, info.nodata, info.reserved), np.isnan(values)
 
-    with_more_dates = max(estimate.shape, seen.stored.shape)
+    with_more_dates = max(estimate.shape, seen.patch.values.shape)
     return Block(*by_strips(finish, with_more_dates, job.settings.solver.threads))
 
 

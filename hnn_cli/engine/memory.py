@@ -1,11 +1,12 @@
 """Estimates the memory that each pass over a scene takes. The numbers were fitted to measured peaks."""
 
 import math
+from itertools import pairwise, product
 
 import numpy as np
 
 from hnn_cli.cube import CubeInfo, Window
-from hnn_cli.cube.windows import Tiling, cells
+from hnn_cli.cube.windows import Tiling
 from hnn_cli.engine import series
 from hnn_cli.engine.target import Target
 from hnn_cli.masking.scene import Scene
@@ -16,9 +17,9 @@ from hnn_cli.solvers.problem import Channels
 
 _SMALL_ARRAYS = 32 << 20
 _MOST_COMPONENTS = 40
-_BYTES_A_NEW_ENTRY = 10
-"""The estimate on the new dates. In one piece, its copies on the way to the file take as much again."""
-_WEIGHT_BYTES = 12
+_BYTES_A_NEW_ENTRY, _MORE_IN_ONE_PIECE, _MORE_WITH_CHECK = 6, 14, 34
+"""The estimate on the new dates, its copies on the way to the file, and its errors."""
+_WEIGHT_BYTES = 8
 """For each pixel and date, the weights of the smoother in time."""
 _REFERENCE_BYTES, _LAYER_BYTES = 28, 80
 """For each pixel, the screen's references on each date, and the network's layers on each thread."""
@@ -43,8 +44,8 @@ def tile_bytes(
     # A scene in one piece stays as it was read. A check adds two float cubes.
     held = entries * (1 + (info.dtype.itemsize + 2) * is_whole + 8 * settings.check)
     new_entries = pixels * bands * len(target.info.dates) if target else 0
-    resampling = 4 * entries + _WEIGHT_BYTES * pixels * dates
-    resampling += _BYTES_A_NEW_ENTRY * new_entries * (1 + is_whole + 3 * settings.check)
+    each_new = _BYTES_A_NEW_ENTRY + _MORE_IN_ONE_PIECE * is_whole + _MORE_WITH_CHECK * settings.check
+    resampling = 4 * entries + _WEIGHT_BYTES * pixels * dates + each_new * new_entries
     solving = solver_bytes(
         settings.solver.memory(AREAS if in_areas else settings.task), pixels, bands * dates
     )
@@ -63,13 +64,15 @@ def screen_windows(scene: Scene, solver: SolverSettings, tiling: Tiling) -> tupl
     room = max(of_solver, _least_screen_room(scene, rows, cols))
     down = across = 1
     while True:
-        tall, wide = _with_margin(info.rows, down), _with_margin(info.cols, across)
+        (tall, tops), (wide, lefts) = _cuts(info.rows, down), _cuts(info.cols, across)
         spare = room - _screen_bytes(scene, tall * wide, _FEWEST_SCREEN_THREADS)
         if spare >= 0:
             break
-        down, across = (down + 1, across) if info.rows / down > info.cols / across else (down, across + 1)
+        down, across = (down + 1, across) if tall > wide else (down, across + 1)
     fitting = min(_FEWEST_SCREEN_THREADS + spare // (_LAYER_BYTES * tall * wide), _MOST_SCREEN_THREADS)
-    return cells(info.rows, info.cols, down, across), min(solver.threads or available_cores(), fitting)
+    corners = product(pairwise(tops), pairwise(lefts))
+    windows = [Window(top, left, bottom - top, right - left) for (top, bottom), (left, right) in corners]
+    return windows, min(solver.threads or available_cores(), fitting)
 
 
 def gaps_are_areas(scene: Scene) -> bool:
@@ -114,6 +117,12 @@ def _least_screen_room(scene: Scene, rows: int, cols: int) -> int:
     return _screen_bytes(scene, min(tall, info.rows) * min(wide, info.cols), _FEWEST_SCREEN_THREADS)
 
 
-def _with_margin(length: int, count: int) -> int:
-    """Returns the longest of so many windows along an axis, with its margins."""
-    return min(-(-length // count) + series.screen_margin() * min(count - 1, 2), length)
+def _cuts(length: int, count: int) -> tuple[int, list[int]]:
+    """Cuts an axis into at most so many of the screen's windows, which are equally long with their margins.
+
+    Returns that length, and where the windows start and end. They start on the screen's grid.
+    """
+    from hnn_cli.solvers.screen import GRID, MARGIN
+
+    inner = GRID * max(math.ceil((length - 2 * MARGIN) / (count * GRID)), 1)
+    return min(inner + 2 * MARGIN, length), [0, *range(MARGIN + inner, length - MARGIN, inner), length]

@@ -103,10 +103,10 @@ def coregister(scene: Scene, patterns: Iterable[np.ndarray]) -> Scene:
 
 
 def screen_margin() -> int:
-    """Returns how many pixels around a window the screen looks, at most."""
+    """Returns how many pixels around a window the screen looks, if the window starts on its grid."""
     from hnn_cli.solvers import screen
 
-    return screen.MARGIN + screen.GRID
+    return screen.MARGIN
 
 
 def calibrate_screen(scene: Scene, parts: Iterable[LatticePart]) -> "Calibration | None":

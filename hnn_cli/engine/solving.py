@@ -74,14 +74,15 @@ class SceneModel:
             self.fills_unseen_dates and self.smoothing and settings.traits.smooths_in_time
         )
 
-    def weights(self, clear: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    def weights(self, clear: np.ndarray, inside: np.ndarray, threads: int | None) -> np.ndarray:
         """Returns the (rows, cols, dates) weights of a tile's pixels for `resample`.
 
         `clear` and `inside` flag the pixels that are observed, and that are in the swath.
         """
         assert self.smoothing is not None
         shares, is_optical = self.smoothing.clear_shares, self.smoothing.is_optical
-        return entry_weights(clear, inside, self.screened, shares, is_optical)
+        with open_backend("cpu", threads) as backend:
+            return entry_weights(clear, inside, self.screened, shares, is_optical, backend)
 
     def resample(
         self,
@@ -281,8 +282,8 @@ def fill(
     if clear is not None and smoothed.any():
         # A pixel that only the smoothed dates cover takes what was filled outside the other dates' swaths.
         inside = inside | ~(inside & ~smoothed).any(2, keepdims=True)
-        asked = model.day_numbers[smoothed]
-        [estimate] = model.resample(restored.values, model.weights(clear, inside), asked, settings.threads)
+        asked, weights = model.day_numbers[smoothed], model.weights(clear, inside, settings.threads)
+        [estimate] = model.resample(restored.values, weights, asked, settings.threads)
         _put(restored.values, smoothed, estimate, settings.threads)
     if outside is not None and outside.any():
         np.copyto(restored.values, np.nan, where=outside)

@@ -13,8 +13,10 @@ from hnn_cli.cube.windows import exact_floats
 from hnn_cli.engine import solving
 from hnn_cli.engine.schedule import Schedule
 from hnn_cli.engine.solving import SceneModel
+from hnn_cli.masking.scene import Patch
 from hnn_cli.options.config import Settings
 from hnn_cli.sensors.indices import Indices
+from hnn_cli.solvers.backend import by_strips
 
 SMOOTH_WEIGHT = 0.001
 """In a composite, the weight of the smoother's estimate against the `entry_weights` of a pixel's fills.
@@ -40,23 +42,28 @@ class Tile:
 class Observations:
     """Holds the input in a window, exactly as it was read."""
 
-    stored: np.ndarray
-    """The (rows, cols, bands, dates) values."""
-    trusted: np.ndarray
-    """Flags the entries that are observed and not suspect."""
+    patch: Patch
+    suspect: np.ndarray | None
+    """The (rows, cols, 1, dates) pixels that screening replaces, if any."""
     offsets: np.ndarray | None
     """What the user says that each date carries."""
+
+    def crop(self, rows: slice) -> "Observations":
+        """Returns a view of some rows."""
+        return Observations(
+            self.patch.crop(rows), None if self.suspect is None else self.suspect[rows], self.offsets
+        )
 
     @property
     def values(self) -> np.ndarray:
         """Returns the trusted values less the offsets, and NaN elsewhere."""
-        values = exact_floats(Block(self.stored, ~self.trusted))
+        values = exact_floats(Block(self.patch.values, ~self.patch.trusted(self.suspect)))
         return values if self.offsets is None else values - self.offsets
 
     @cached_property
     def clear(self) -> np.ndarray:
         """Flags the (rows, cols, dates) pixels that are trusted in any band."""
-        return np.asarray(self.trusted.any(2))
+        return np.asarray(self.patch.trusted(self.suspect).any(2))
 
 
 class PostStep:
@@ -79,8 +86,9 @@ class Resampling(PostStep):
 
     def on_tile(self, tile: Tile, model: SceneModel, settings: Settings) -> Tile:
         """Smooths each pixel in time. One that some swaths miss is estimated from the others."""
-        weights = model.weights(np.asarray(tile.trusted.any(2)), solving.inside_swath(tile.outside))
         asked, threads = self.schedule.asked, settings.solver.threads
+        [clear] = by_strips(lambda rows: [np.asarray(tile.trusted[rows].any(2))], tile.trusted.shape, threads)
+        weights = model.weights(clear, solving.inside_swath(tile.outside), threads)
         values, *errors = model.resample(tile.values, weights, asked, threads, settings.check)
         if settings.series.composite:
             self._lean_on_fills(values, tile.values, weights * model.seen_dates)

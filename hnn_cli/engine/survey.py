@@ -14,6 +14,7 @@ from hnn_cli.errors import InputError
 from hnn_cli.masking.scene import Patch, Scene, empty_pixels
 from hnn_cli.messages import Message
 from hnn_cli.solvers.backend import Backend, available_cores, by_strips
+from hnn_cli.solvers.interpolate import zero_missing
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 _BARELY_CLEAR = 0.05
@@ -41,9 +42,10 @@ class Statistics:
         shift, divisor = (np.broadcast_to(a, values.shape[1:]).astype(values.dtype) for a in (low, spread))
         sums = np.zeros((3, *values.shape[1:]))
         for rows in Backend().spans(len(values), values[0].size // 4):
-            unit = (values[rows] - shift) / divisor
+            unit = values[rows] - shift
+            unit /= divisor
             sums[0] += np.isfinite(unit).sum(0, np.int32)
-            np.fmax(unit, 0, out=unit)
+            unit = zero_missing(unit)
             sums[1] += unit.sum(0)
             sums[2] += np.square(unit, out=unit).sum(0)
         count, total, squares = sums.sum(1)

@@ -14,6 +14,7 @@ from hnn_cli.engine.target import Target
 from hnn_cli.engine.uncertainty import Check, estimate_errors
 from hnn_cli.masking.scene import Scene
 from hnn_cli.options.config import Settings
+from hnn_cli.solvers.backend import by_strips
 from hnn_cli.solvers.problem import Findings, OnStep, Replaced, ignore_step
 
 ESTIMATE, UNCERTAINTY, ORIGINS, DISTANCE, COUNT = "estimate", "uncertainty", "origins", "distance", "count"
@@ -120,9 +121,13 @@ def solve_tile(
     """Reads a tile and restores it. `values` are its `trusted_values`, if those are at hand."""
     release_memory()
     patch, suspect = scene.read(window), scene.read_suspects(window)
+    threads = job.settings.solver.threads
     if values is None:
-        values = trusted_values(scene, patch, suspect, job.settings.solver.threads)
-    tile = Tile(values, patch.trusted(suspect), patch.outside)
+        values = trusted_values(scene, patch, suspect, threads)
+    trusted = patch.observed
+    if suspect is not None:
+        [trusted] = by_strips(lambda rows: [np.isfinite(values[rows])], values.shape, threads)
+    tile = Tile(values, trusted, patch.outside)
     screened = patch.observed & suspect if suspect is not None and job.settings.with_origins else None
     del patch
     overview = job.model.overview and job.model.overview.within(*window.slices)

@@ -146,7 +146,11 @@ def _smoothed_variances(
     whole = across_channels(values.reshape(*values.shape[:2], -1), model.channels).reshape(values.shape)
     counted = clear | ~clear.any(2, keepdims=True)
     _, errors = model.resample(
-        whole, model.weights(clear, counted), days[dates], settings.threads, with_errors=True
+        whole,
+        model.weights(clear, counted, settings.threads),
+        days[dates],
+        settings.threads,
+        with_errors=True,
     )
     return np.square(errors)
 

@@ -1,19 +1,24 @@
 """Plain interpolation across pixels, bands and dates: a baseline, and the start of other solvers."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.problem import Channels
 
+_SHARE_OCTAVES = 3
+
 
 def halved(image: np.ndarray, axes: tuple[int, int] = (0, 1)) -> np.ndarray:
     """Returns the sums of 2×2 blocks along two axes. An odd last row or column makes blocks of its own."""
     for axis in axes:
         before = (slice(None),) * (axis % image.ndim)
-        sums = image[*before, ::2].copy()
-        sums[*before, : image.shape[axis] // 2] += image[*before, 1::2]
+        even, pairs = image[*before, ::2], image.shape[axis] // 2
+        sums = np.empty(even.shape, image.dtype)
+        np.add(even[*before, :pairs], image[*before, 1::2], out=sums[*before, :pairs])
+        sums[*before, pairs:] = even[*before, pairs:]
         image = sums
     return image
 
@@ -39,9 +44,16 @@ def doubled(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def doubled_rows(image: np.ndarray, shape: tuple[int, ...], rows: slice) -> np.ndarray:
     """Returns some rows of `doubled`."""
-    first, stop = max(rows.start // 2 - 1, 0), rows.stop // 2 + 2
-    part = doubled(image[first:stop], (2 * (stop - first), shape[1]))
-    return part[rows.start - 2 * first : rows.stop - 2 * first]
+    return _taller(lambda coarse: _double(image[coarse], 1, shape[1]), 1, rows)
+
+
+def _taller(read: Callable[[slice], np.ndarray], octaves: int, rows: slice) -> np.ndarray:
+    """Returns some rows of an image whose height is doubled `octaves` times. `read` gives its own rows."""
+    if not octaves:
+        return read(rows)
+    first = max(rows.start // 2 - 1, 0)
+    part = _taller(read, octaves - 1, slice(first, rows.stop // 2 + 2))
+    return _double(part, 0, rows.stop - 2 * first)[rows.start - 2 * first :]
 
 
 def _blurred(image: np.ndarray, octaves: int) -> np.ndarray:
@@ -51,20 +63,21 @@ def _blurred(image: np.ndarray, octaves: int) -> np.ndarray:
 
 def local_share(
     part: np.ndarray, whole: np.ndarray, score: Callable[[np.ndarray], np.ndarray], octaves: int = 1
-) -> np.ndarray:
-    """Returns a `score` of the share of `whole` that is `part`, within about 20 · 2^octaves pixels.
+) -> Callable[[slice], np.ndarray]:
+    """Scores the share of `whole` that is `part`, within about 20 · 2^octaves pixels.
 
     Both are (rows, cols, ...) flags. They are counted in blocks of 8 × 8 pixels, and scored on that grid.
+    The result is a function that interpolates the scores at the pixels of some rows.
     """
-    counts, shapes = [part.view(np.uint8), whole.view(np.uint8)], []
-    for _ in range(3):
-        shapes.append(counts[0].shape)
+    counts, widths = [part.view(np.uint8), whole.view(np.uint8)], []
+    for _ in range(_SHARE_OCTAVES):
+        widths.append(counts[0].shape[1])
         counts = [halved(count) for count in counts]
     blurred = _blurred(_blurred(np.stack(counts, -1).astype(np.float32), octaves), octaves)
     scores = score(blurred[..., 0] / (blurred[..., 1] + 1e-3))
-    for shape in reversed(shapes):
-        scores = doubled(scores, shape)
-    return scores
+    for width in reversed(widths):
+        scores = _double(scores, 1, width)
+    return partial(_taller, scores.__getitem__, _SHARE_OCTAVES)
 
 
 def _pull_push(total: np.ndarray, count: np.ndarray, prior_weight: float) -> np.ndarray:
@@ -81,9 +94,7 @@ def _pull_push(total: np.ndarray, count: np.ndarray, prior_weight: float) -> np.
 
 def zero_missing(data: np.ndarray) -> np.ndarray:
     """Returns a copy with 0 in place of NaN, several times faster than `np.nan_to_num`."""
-    zeroed = np.fmax(data, 0)
-    zeroed += np.fmin(data, 0)
-    return zeroed
+    return (data.view(f"u{data.itemsize}") * (data == data)).view(data.dtype)
 
 
 def local_average(data: np.ndarray, backend: Backend | None = None) -> np.ndarray:

@@ -322,3 +322,22 @@ def test_the_rule_for_opaque_clouds_looks_no_further_than_the_margin():
     whole = opaque_cells(series, bands)[..., 48:80]
     part = opaque_cells(series, bands, np.s_[:, 96 - screen.MARGIN : 160 + screen.MARGIN])
     assert whole.any() and np.array_equal(part[..., screen.MARGIN // 2 : -screen.MARGIN // 2], whole)
+
+
+@given(st.sampled_from(list(network.LAYERS)), st.integers(1, 70), st.integers(1, 130))
+def test_a_layer_is_scipys_correlation(layer, rows, cols):
+    rng, (inputs, outputs, side) = np.random.default_rng(0), network.LAYERS[layer]
+    weights = {name: rng.normal(size=(o, i * s * s + 1)) for name, (i, o, s) in network.LAYERS.items()}
+    images, last = rng.standard_normal((inputs, rows, cols), np.float32), weights[layer][-1]
+    pairs = zip(images, last[:-1].reshape(inputs, side, side), strict=True)
+    expected = sum(ndimage.correlate(image, kernel, mode="nearest") for image, kernel in pairs) + last[-1]
+    found = network.Network(weights).convolve(layer, images)
+    assert len(found) == outputs
+    np.testing.assert_allclose(found[-1], expected, atol=1e-3)
+
+
+@given(st.integers(1, 9), st.integers(1, 9))
+def test_smoothing_is_scipys_correlation(rows, cols):
+    images = np.random.default_rng(0).random((2, cols, rows), np.float32).swapaxes(1, 2)
+    expected = ndimage.correlate(images, np.outer([1, 2, 1], [1, 2, 1])[None], mode="constant")
+    np.testing.assert_allclose(network._smoothed(images), expected, rtol=1e-5)

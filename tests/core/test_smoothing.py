@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import hnn_cli
 from hnn_cli import HnnWarning
+from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.interpolate import local_share
 from hnn_cli.solvers.temporal.estimators import RandomWalk, Series
 from hnn_cli.solvers.temporal.smoother import entry_weights
 
@@ -69,7 +71,7 @@ def test_the_two_filters_equal_dense_kriging(seed, rate):
 def test_weights_fall_from_clear_land_to_land_between_clouds_to_fills_to_the_outside():
     clear, inside = np.ones((96, 96, 3), bool), np.ones((96, 96, 3), bool)
     clear[::2, :, 1] = clear[:, :48, 2] = inside[:, :48, 2] = False
-    weights = entry_weights(clear, inside, None, np.array([1, 0.5, 1]), is_optical=True)
+    weights = entry_weights(clear, inside, None, np.array([1, 0.5, 1]), is_optical=True, backend=Backend())
     assert weights[0, 0, 0] == 1 > weights[1, 0, 1] > weights[0, 0, 1] > weights[0, 0, 2] == 0
     np.testing.assert_allclose(weights[:, 48:, 2], 1)
 
@@ -145,3 +147,13 @@ def test_a_gap_that_no_other_year_bridges_is_warned_of_and_has_a_larger_error():
 def test_a_constant_stays_constant_on_any_dates(days, level):
     values, _ = estimated(np.full((3, 3, 1, len(days)), level), [-5, 7.5, 30], np.array(days, float))
     np.testing.assert_allclose(values, level, rtol=1e-4, atol=1e-4)
+
+
+@given(st.integers(1, 90), st.integers(1, 40), st.integers(1, 20))
+def test_a_local_share_is_the_same_in_any_strips(rows, cols, height):
+    part = np.random.default_rng(0).random((rows, cols, 2)) < np.linspace(0, 1, rows)[:, None, None]
+    share = local_share(part, np.ones_like(part), np.sqrt)
+    strips = [share(slice(top, min(top + height, rows))) for top in range(0, rows, height)]
+    assert (
+        np.array_equal(np.concatenate(strips), share(slice(0, rows))) and len(share(slice(0, rows))) == rows
+    )

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from hnn_cli.cube import Block
-from hnn_cli.cube.values import find_missing, to_float, to_stored
+from hnn_cli.cube.values import copy_where, find_missing, to_float, to_stored
 
 
 @pytest.mark.parametrize(
@@ -51,3 +51,15 @@ def test_to_float_marks_the_missing_in_a_copy():
 def test_the_largest_float_is_nodata_under_a_rounded_tag(sign):
     values = sign * np.float32([np.finfo(np.float32).max, 3e38, 1, -np.finfo(np.float32).max])
     assert find_missing(values, sign * 3.40282e38).tolist() == [True, False, False, False]
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f2", "f4", "i8", "f8", np.longdouble])
+def test_a_masked_copy_equals_numpys(dtype):
+    rng = np.random.default_rng(0)
+    target, source = rng.uniform(0, 100, (2, 5, 6, 3, 4)).astype(dtype)
+    if target.dtype.kind == "f":
+        source[0], target[1] = np.nan, -np.inf
+    where = rng.random((5, 6, 1, 4)) < 0.5
+    expected = np.where(where, source, target)
+    copy_where(target, source, where)
+    np.testing.assert_array_equal(target, expected, strict=True)

@@ -135,8 +135,7 @@ def fill(
     for last in reversed(range(len(gapped), 0, -DATES_AT_ONCE)):
         batch = gapped[max(0, last - DATES_AT_ONCE) : last]
         results = backend.map(lambda group: series.refill(group, graphs), batch)
-        for group, filled in zip(batch, results, strict=True):
-            series.store(group, filled, missing)
+        backend.map(lambda pair: series.store(*pair, missing), zip(batch, results, strict=True))
     series.write_back(missing)
     yield
 
@@ -205,7 +204,10 @@ class _Series:
                 in_time[same, column] = time_weights(self.layout.day[sources[same]], group.day)
         observed = 1 - self.gaps[nearest].sum(0, np.uint8) / np.float32(len(nearest))
         level = self.mean[span] @ in_time
-        target = self.source.take(group.channels, 1) - level
+
+        def target(pixels: np.ndarray) -> np.ndarray:
+            return self.source[pixels[:, None], group.channels] - level
+
         predictors = regression.Predictors(self.values[:, span], used, in_time, observed)
         weights, backend = self._reliability(group), self.backend.alone()
         return regression.refill(target, group.gap, weights, predictors, graphs, backend) + level
@@ -225,17 +227,14 @@ class _Series:
                 if filled is not None:
                     put_rows(self.values[:, block], np.flatnonzero(group.gap), filled - self.mean[block])
                 return
-        given, lacking = self.source.take(group.channels, 1), missing.take(group.channels, 1)
         if filled is None:
+            given, lacking = self.source.take(group.channels, 1), missing.take(group.channels, 1)
             given = local_average(np.where(lacking, np.float32(np.nan), given).reshape(*self.shape, -1))
-        else:
-            given[group.gap] = np.where(lacking[group.gap], filled, given[group.gap])
-        given = given.reshape(lacking.shape)
-
-        def put(run: slice) -> None:
-            self.source[run, group.channels] = given[run]
-
-        self.backend.map(put, self.backend.spans(*self.source.shape))
+            filled = given.reshape(lacking.shape).compress(group.gap, 0)
+        pixels = np.flatnonzero(group.gap)
+        for run in Backend().spans(len(pixels), self.source.shape[1]):
+            entries = pixels[run], group.channels[:, None]
+            self.source[entries] = np.where(missing[entries], filled[run].T, self.source[entries])
 
     def write_back(self, missing: np.ndarray) -> None:
         """Writes the filled entries of the copy to the cube."""

@@ -1,6 +1,8 @@
 """Predicts the gap of one date from other dates, by robust ridge regression."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -95,7 +97,7 @@ class Predictors:
 
 
 def refill(
-    target: np.ndarray,
+    target: Callable[[np.ndarray], np.ndarray],
     gap: np.ndarray,
     reliability: np.ndarray,
     predictors: Predictors,
@@ -114,7 +116,7 @@ def refill(
     The residual r is known around the gap, and a thin-plate spline carries it inward, so no seam shows.
 
     Args:
-        target: The (pixels, bands) values of the date, with the pixels in row-major order.
+        target: Returns the (pixels, bands) values of the date at some pixels, counted in row-major order.
         gap: (pixels,) flags of the pixels to estimate.
         reliability: (pixels,) weights of the target's values, from 0 to 1.
         predictors: The other dates.
@@ -140,18 +142,11 @@ def refill(
     intercept *= reliable_share / (reliable_share + TUNING.unreliable_level * (1 - mean_reliability))
 
     needed = np.flatnonzero(near_gap)
-    matrices = *np.split(coefficients, [len(predictors.used), -SIGMOIDS]), predictors.in_time
-    of_values, of_gradients, of_sigmoids, in_time = (backend.put(matrix, np.float32) for matrix in matrices)
-    predicted, change = np.empty((2, len(needed), target.shape[1]), np.float32)
-    for run in backend.spans(len(needed), len(coefficients) // 2):
-        values, gradients, sigmoids = features.at(needed[run])
-        predicted[run] = backend.get(values @ in_time)
-        change[run] = backend.get(values @ of_values + gradients @ of_gradients + sigmoids @ of_sigmoids)
-    predicted += (change + intercept.astype(np.float32)) * _familiarity(features.components, start, needed)
-    del features, change
+    predicted = _predict(features, coefficients, intercept, _familiarity(features.components, start), needed)
+    del features
 
-    inside, residual = gap[needed], np.zeros_like(target)
-    put_rows(residual, needed[~inside], target.take(needed[~inside], 0) - predicted.compress(~inside, 0))
+    inside, residual = gap[needed], np.zeros((len(gap), predicted.shape[1]), np.float32)
+    put_rows(residual, needed[~inside], target(needed[~inside]) - predicted.compress(~inside, 0))
     image, border = residual.reshape(*graph.shape, -1), (near_gap & ~gap).reshape(graph.shape)
     _remove_white_noise(image, border)
     ridge = TUNING.spline_ridge * (2 + 1 / reliable_share) / 3
@@ -169,12 +164,23 @@ def pixel_reliability(screened: np.ndarray, gap: np.ndarray) -> np.ndarray:
     def weight(share: np.ndarray) -> np.ndarray:
         return np.maximum(1 / (1 + (share / TUNING.half_reliability) ** 2), TUNING.least_reliability)
 
-    return local_share(screened, screened | ~gap, weight).ravel()
+    return local_share(screened, screened | ~gap, weight)(slice(0, len(gap))).ravel()
 
 
 def thinned(array: np.ndarray) -> np.ndarray:
     """Returns at most `FEW_PIXELS` evenly spaced rows of an array."""
     return array[:: 1 + len(array) // FEW_PIXELS]
+
+
+class _Described(NamedTuple):
+    """Holds (pixels, features) arrays that describe some pixels."""
+
+    values: Array
+    neighbours: Array
+    """The principal components of the four neighbours. Less the pixel's own, they are its gradients."""
+    sigmoids: Array
+    inputs: np.ndarray
+    """What the sigmoids see: the pixel's principal components, its row, its col, and 1."""
 
 
 class _Features:
@@ -191,9 +197,9 @@ class _Features:
         variances, axes = principal_axes(Backend().moments(few - mean))
         spread = float(np.sqrt(variances.mean()))
         variances, axes = variances[:COMPONENTS] / spread**2 + 1e-10, axes[:, :COMPONENTS] / spread
-        projection = np.zeros((len(predictors.used), len(variances)), np.float32)
-        projection[predictors.used] = axes
-        self.components = predictors.values @ projection
+        self.projection = np.zeros((len(predictors.used), len(variances)), np.float32)
+        self.projection[predictors.used] = axes
+        self.components = predictors.values @ self.projection
         rng = np.random.default_rng(0)
         slopes = rng.standard_normal((len(variances), SIGMOIDS)) * variances[:, None] ** -TUNING.whitening
         slopes *= TUNING.slope / np.sqrt((variances ** (1 - 2 * TUNING.whitening)).sum())
@@ -204,20 +210,19 @@ class _Features:
         self.scales = np.concatenate([predictors.used / spread, np.ones(4 * len(variances)), of_sigmoids])
         """The factors that bring the features to one scale, so that one penalty suits them all."""
 
-    def at(self, pixels: np.ndarray) -> list[Array]:
-        """Returns the values, the gradients and the sigmoids of these pixels, each as (pixels, features)."""
+    def at(self, pixels: np.ndarray) -> _Described:
+        """Describes these pixels."""
         put, (rows, cols) = self.backend.put, self.shape
         y, x = np.divmod(pixels, cols)
-        own = self.components.take(pixels, 0)
         beside = pixels + (x < cols - 1), pixels - (x > 0)
         below_and_above = pixels + cols * (y < rows - 1), pixels - cols * (y > 0)
-        gradients = self.components.take(np.stack(beside + below_and_above, 1), 0).reshape(len(pixels), -1)
-        gradients -= np.tile(own, 4)
-        inputs = np.ones((len(pixels), own.shape[1] + 3), np.float32)
-        inputs[:, :-3], inputs[:, -3], inputs[:, -2] = own, y / rows - 0.5, x / cols - 0.5
-        sigmoids = put(inputs) @ self._slopes
-        values = put(self.predictors.values[pixels])
-        return [values, put(gradients), self.backend.xp.clip(sigmoids, -1, 1, out=sigmoids)]
+        neighbours = self.components.take(np.stack(beside + below_and_above, 1), 0).reshape(len(pixels), -1)
+        inputs = np.ones((self.components.shape[1] + 3, len(pixels)), np.float32)
+        inputs[:-3] = self.components.take(pixels, 0).T
+        inputs[-3], inputs[-2] = y / rows - 0.5, x / cols - 0.5
+        sigmoids = put(inputs).T @ self._slopes
+        self.backend.xp.clip(sigmoids, -1, 1, out=sigmoids)
+        return _Described(put(self.predictors.values[pixels]), put(neighbours), sigmoids, inputs.T)
 
 
 def _ridge_solution(gram: np.ndarray, size: int, ridge: float, scale: float) -> np.ndarray:
@@ -234,7 +239,7 @@ def _ridge_solution(gram: np.ndarray, size: int, ridge: float, scale: float) -> 
 
 def _fit(
     features: _Features,
-    target: np.ndarray,
+    target: Callable[[np.ndarray], np.ndarray],
     edges: tuple[np.ndarray, np.ndarray],
     weights: tuple[np.ndarray, np.ndarray],
     share: float,
@@ -242,11 +247,14 @@ def _fit(
     """Returns the coefficients and the intercept. `weights` are for the starts and the gradients of edges."""
     backend, size, predictors = features.backend, len(features.scales), features.predictors
     in_time = backend.put(predictors.in_time)
-    scales = np.concatenate([features.scales, np.ones(target.shape[1])])
+    bands = predictors.in_time.shape[1]
+    scales = np.concatenate([features.scales, np.ones(bands)])
 
     def table(pixels: np.ndarray) -> Array:
-        parts = features.at(pixels)
-        return backend.xp.concatenate([*parts, backend.put(target[pixels]) - parts[0] @ in_time], 1)
+        values, neighbours, sigmoids, inputs = features.at(pixels)
+        gradients = neighbours - backend.put(np.tile(inputs[:, :-3], 4))
+        change = backend.put(target(pixels)) - values @ in_time
+        return backend.xp.concatenate([values, gradients, sigmoids, change], 1)
 
     def moments(samples: Array, weights: np.ndarray) -> np.ndarray:
         samples = samples * backend.put(np.sqrt(weights / (weights.sum() + 1e-20))[:, None], np.float32)
@@ -267,7 +275,7 @@ def _fit(
         return _ridge_solution(gram, size, ridge, scale) * features.scales[:, None], mean
 
     coefficients, mean = solution(np.s_[:: 1 + len(by_gradient) // FEW_PIXELS])
-    errors = backend.put(np.vstack([-coefficients, np.eye(target.shape[1])]), np.float32)
+    errors = backend.put(np.vstack([-coefficients, np.eye(bands)]), np.float32)
     for residual, weight in (levels @ errors - mean @ errors, by_level), (gradients @ errors, by_gradient):
         squares = np.square(backend.get(residual)).sum(1)
         weight /= 1 + squares / (TUNING.outlier * np.sort(squares)[len(squares) // 2] + 1e-10)
@@ -276,21 +284,46 @@ def _fit(
     return coefficients, intercept * share**2 / (share**2 + TUNING.barely_clear**2)
 
 
-def _familiarity(components: np.ndarray, clear: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """Returns (pixels, 1) weights that are near 0 on land cover that the clear part lacks."""
-    own = components.take(pixels, 0)[:, : TUNING.familiar_components]
+def _predict(
+    features: _Features,
+    coefficients: np.ndarray,
+    intercept: np.ndarray,
+    familiarity: Callable[[np.ndarray], np.ndarray],
+    pixels: np.ndarray,
+) -> np.ndarray:
+    """Returns the (pixels, bands) interpolation in time, plus the familiar share of the predicted change."""
+    backend, predictors, bands = features.backend, features.predictors, len(intercept)
+    of_values, of_gradients, of_sigmoids = np.split(coefficients, [len(predictors.used), -SIGMOIDS])
+    # A gradient is a neighbour less the pixel itself, whose part is linear in its values.
+    of_values = of_values - features.projection @ of_gradients.reshape(4, -1, bands).sum(0)
+    matrices = np.hstack([predictors.in_time, of_values]), of_gradients, of_sigmoids
+    of_values, of_neighbours, of_sigmoids = (backend.put(matrix, np.float32) for matrix in matrices)
+    predicted, level = np.empty((len(pixels), bands), np.float32), intercept.astype(np.float32)[:, None]
+    for run in backend.spans(len(pixels), len(coefficients) // 4):
+        values, neighbours, sigmoids, inputs = features.at(pixels[run])
+        in_time, change = np.split(backend.get(values @ of_values).T.copy(), 2)
+        change += backend.get(neighbours @ of_neighbours + sigmoids @ of_sigmoids).T
+        predicted[run] = (in_time + (change + level) * familiarity(inputs.T)).T
+    return predicted
 
-    def rarity(known: np.ndarray) -> np.ndarray:
-        known = known[:, : TUNING.familiar_components]
-        mean = known.mean(0)
-        whiten = matrix_power(diagonally_loaded(Backend().moments(known - mean), 1e-4), -0.5).astype(
-            np.float32
-        )
-        white = own @ whiten - mean @ whiten
-        return 1 + np.einsum("ij,ij->i", white, white) / own.shape[1]
 
-    excess = np.maximum(rarity(components[clear]) / rarity(thinned(components)) - 1, 0)
-    return 1 / (1 + (excess[:, None] / TUNING.unfamiliar) ** 2)
+def _familiarity(components: np.ndarray, clear: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Returns a function that weighs pixels by their (components, pixels) values.
+
+    The weights are near 0 on land cover that the `clear` pixels lack.
+    """
+    leading = components[:, : TUNING.familiar_components]
+    samples, count = (leading[clear], thinned(leading)), leading.shape[1]
+    means = np.array([known.mean(0) for known in samples])
+    covariances = (Backend().moments(known - mean) for known, mean in zip(samples, means, strict=True))
+    whiten = np.array([matrix_power(diagonally_loaded(each, 1e-4), -0.5) for each in covariances], np.float32)
+
+    def weigh(own: np.ndarray) -> np.ndarray:
+        white = whiten @ (own[:count] - means[..., None])
+        in_clear, in_scene = 1 + np.einsum("kcp,kcp->kp", white, white) / count
+        return 1 / (1 + (np.maximum(in_clear / in_scene - 1, 0) / TUNING.unfamiliar) ** 2)
+
+    return weigh
 
 
 def _remove_white_noise(residual: np.ndarray, border: np.ndarray) -> None:

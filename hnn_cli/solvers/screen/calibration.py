@@ -204,10 +204,11 @@ class Cells:
 
         def average(rows: slice) -> None:
             strip = values[pixels := slice(2 * rows.start, 2 * rows.stop)]
-            np.isfinite(strip).any(2, out=observed[pixels])
-            strip = strip.take(calibration.bands, 2)
+            finite = np.isfinite(strip)
+            finite.any(2, out=observed[pixels])
+            strip, finite = (array.take(calibration.bands, 2) for array in (strip, finite))
             with np.errstate(invalid="ignore", over="ignore"):
-                means = halved(zero_missing(strip)) / halved(np.isfinite(strip).view(np.uint8))
+                means = halved(zero_missing(strip)) / halved(finite.view(np.uint8))
                 means = np.ascontiguousarray(means.transpose(3, 2, 0, 1))[order]
                 reflectance[:, :, rows], states[:, SEEN, rows] = calibration.reflectance(means)
 

@@ -181,12 +181,16 @@ def wide_mean(images: np.ndarray, weights: np.ndarray, blurs: int = 3) -> np.nda
 
 def _smoothed(images: np.ndarray) -> np.ndarray:
     """Filters the last two axes by [1, 2, 1], with zeros beyond the border."""
-    tall = 2 * images
+    tall = np.multiply(images, 2, order="C")
     tall[..., 1:, :] += images[..., :-1, :]
     tall[..., :-1, :] += images[..., 1:, :]
     wide = 2 * tall
-    wide[..., 1:] += tall[..., :-1]
-    wide[..., :-1] += tall[..., 1:]
+    if wide.shape[-1] > 1:
+        # One long run is several times faster than short rows. Its sums across their ends are then replaced.
+        ends = wide[..., [0, -1]] + tall[..., [1, -2]]
+        wide.ravel()[1:] += tall.ravel()[:-1]
+        wide.ravel()[:-1] += tall.ravel()[1:]
+        wide[..., [0, -1]] = ends
     return wide
 
 
@@ -208,7 +212,7 @@ def forward(ops: "Network", fine: Array, coarse: Array, traits: Array) -> Array:
         return ops.rectify(ops.convolve(name, images))
 
     shift = ops.convolve("traits", traits)
-    cells = ops.by_cell(lambda part: layer("cell", ops.rectify(ops.convolve("colour", part) + shift)), fine)
+    cells = ops.by_cell(lambda part: layer("cell", ops.rectify(ops.convolve("colour", part, shift))), fine)
     half = ops.convolve("down1", ops.halve(cells)) + ops.convolve("texture", coarse)
     half = layer("mix1", ops.rectify(half))
     quarter = layer("down2", ops.halve(half))
@@ -237,26 +241,31 @@ class Network:
             coarse = np.pad(coarse, [(0, 0), *((0, -length % (STRIDE // 2)) for length in coarse.shape[1:])])
         return forward(self, fine, coarse, traits[:, None, None])[0, :rows, :cols]
 
-    def convolve(self, layer: str, images: np.ndarray) -> np.ndarray:
-        """Applies a layer's kernels and bias, with the border repeated."""
+    def convolve(self, layer: str, images: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
+        """Applies a layer's kernels and bias, with the border repeated. `shift` is added to the bias."""
         inputs, outputs, side = LAYERS[layer]
-        kernels, bias = self._weights[layer][:, :-1], self._weights[layer][:, -1:, None]
+        kernels, bias = self._weights[layer][:, :-1], self._weights[layer][:, -1:, None] + shift
         if side == 1:
             result = _mixed(kernels, images)
-        elif outputs == 1:
+            return np.add(result, bias, out=result)
+        if outputs == 1:
             # Mixing the channels first leaves far less to shift.
-            by_tap = _shifted(_mixed(kernels.reshape(inputs, -1).T, images))
-            result = np.einsum("ijijyx->yx", by_tap.reshape(side, side, *by_tap.shape[1:]))[None]
-        else:
-            patches, result = _shifted(images), np.empty((outputs, *images.shape[1:]), np.float32)
-            for rows in Backend().spans(result.shape[1], 2 * patches[..., 0, :].size):
-                result[:, rows] = _mixed(kernels, patches[..., rows, :])
-        result += bias
+            by_tap = np.pad(_mixed(kernels.reshape(inputs, -1).T, images), [(0, 0), (1, 1), (1, 1)], "edge")
+            shifted = np.lib.stride_tricks.sliding_window_view(by_tap, images.shape[1:], (1, 2))
+            return np.einsum("ijijyx->yx", shifted.reshape(3, 3, *shifted.shape[1:])) + bias
+        # The three taps across are stacked as inputs, and the three taps down as outputs.
+        kernels = kernels.reshape(outputs, inputs, 3, 3).transpose(2, 0, 3, 1).reshape(3 * outputs, -1)
+        result = np.empty((outputs, *images.shape[1:]), np.float32)
+        for rows in Backend().spans(result.shape[1], 2 * images[:, 0].size):
+            above, level, below = np.split(_mixed(kernels, _taps_across(images, rows)), 3)
+            part = above[:, :-2] + level[:, 1:-1]
+            part += below[:, 2:]
+            np.add(part, bias, out=result[:, rows])
         return result
 
     def by_cell(self, function: Callable[[np.ndarray], np.ndarray], images: np.ndarray) -> np.ndarray:
         """Applies a function that treats each cell alone, strip by strip so that it stays in the cache."""
-        strips = Backend().spans(images.shape[1], 4 * images[:, 0].size)
+        strips = Backend().spans(images.shape[1], 2 * images[:, 0].size)
         return np.concatenate([function(images[:, rows]) for rows in strips], 1)
 
     def halve(self, images: np.ndarray) -> np.ndarray:
@@ -281,10 +290,14 @@ def _mixed(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
     return (matrix @ images.reshape(matrix.shape[1], -1)).reshape(-1, *images.shape[-2:])
 
 
-def _shifted(images: np.ndarray) -> np.ndarray:
-    """Returns the nine shifts of each channel by up to one cell, as (channels, 3, 3, rows, cols)."""
-    padded = np.pad(images, [(0, 0), (1, 1), (1, 1)], "edge")
-    return np.lib.stride_tricks.sliding_window_view(padded, images.shape[1:], (1, 2))
+def _taps_across(images: np.ndarray, rows: slice) -> np.ndarray:
+    """Returns some rows and one more on each side, shifted by -1, 0 and 1 cols, with the border repeated."""
+    taps = np.empty((3, len(images), rows.stop - rows.start + 2, images.shape[2]), np.float32)
+    left, middle, right = taps
+    images.take(np.arange(rows.start - 1, rows.stop + 1), 1, middle, "clip")
+    left.ravel()[1:], right.ravel()[:-1] = middle.ravel()[:-1], middle.ravel()[1:]
+    left[..., 0], right[..., -1] = middle[..., 0], middle[..., -1]
+    return taps
 
 
 @cache

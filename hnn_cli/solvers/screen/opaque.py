@@ -118,8 +118,11 @@ def _on_adjacent_dates(flags: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 def _grown(flags: np.ndarray, steps: int) -> np.ndarray:
     """Dilates flags by so many cells in the last two axes."""
-    flags = flags.copy()
-    for lines in steps * (flags, flags.swapaxes(-1, -2)):
-        lines[..., 1:, :] |= lines[..., :-1, :].copy()
-        lines[..., :-1, :] |= lines[..., 1:, :].copy()
+    for _ in range(steps):
+        tall = flags.copy()
+        tall[..., 1:, :] |= flags[..., :-1, :]
+        tall[..., :-1, :] |= flags[..., 1:, :]
+        flags = tall.copy()
+        flags[..., 1:] |= tall[..., :-1]
+        flags[..., :-1] |= tall[..., 1:]
     return flags

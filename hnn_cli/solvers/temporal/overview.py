@@ -1,5 +1,6 @@
 """Keeps tiles consistent on dates that they hardly observe, by a filled overview of the whole scene."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,28 +56,38 @@ class Overview:
         """
         in_swath = np.broadcast_to(inside, (*clear.shape[:2], inside.shape[2])).sum(0, np.int32).sum(0)
         shares = _fade(clear.sum(0, np.int32).sum(0) / (in_swath + 1e-3))
+        dates = dates[shares[dates] >= TUNING.least_correction]
+        samples, swaths = filled[np.ix_(self.rows, self.cols)], np.broadcast_to(inside, clear.shape)
         y, x = np.arange(len(clear), dtype=np.float32)[:, None], np.arange(clear.shape[1], dtype=np.float32)
 
-        def adjust(date: int) -> None:
-            seen, swath = clear[..., date].copy(), np.broadcast_to(inside, clear.shape)[..., date]
-            weight = np.float32(shares[date]) * local_share(seen, swath, _fade) * ~seen
-            images = np.moveaxis(filled[..., date].copy(), 2, 0)
-            for image, wanted in zip(images, np.moveaxis(self.values[..., date], 2, 0), strict=True):
-                gain, down, across, level = self._difference(image, wanted)
-                image += weight * (gain * image + (down * y + level) + across * x)
-            filled[..., date] = np.moveaxis(images, 0, 2)
+        def adjustment(date: int) -> Callable[[slice], None]:
+            seen = clear[..., date].copy()
+            faded = local_share(seen, swaths[..., date], _fade)
+            pairs = zip(samples[..., date].T, self.values[..., date].T, strict=True)
+            fits = np.array([self._difference(found.T, wanted.T) for found, wanted in pairs])
+            gain, down, across, level = np.float32(shares[date]) * fits.T[:, :, None, None]
 
-        backend.map(adjust, dates[shares[dates] >= TUNING.least_correction])
+            def adjust(rows: slice) -> None:
+                images = np.moveaxis(filled[rows, :, :, date], 2, 0)
+                change = gain * images.copy() + (down * y[rows] + level) + across * x
+                images += faded(rows) * ~seen[rows] * change
 
-    def _difference(self, image: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Fits `wanted` minus the image by ridge regression: its slopes by value, row and col, and level."""
+            return adjust
+
+        # All dates of a strip are adjusted while it is in the cache.
+        adjustments = backend.map(adjustment, dates)
+        strips = backend.spans(len(filled), filled[0].size // 8)
+        backend.map(lambda rows: [adjust(rows) for adjust in adjustments], strips)
+
+    def _difference(self, found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Fits `wanted` minus `found` by ridge regression: its slopes by value, row and col, and level."""
         lattice = np.ix_(self.rows, self.cols)
-        difference = (wanted - image[lattice]).astype(float)
+        difference = (wanted - found).astype(float)
         known = np.isfinite(difference)
         if not known.any():
             return np.zeros(4, np.float32)
         samples, difference = (
-            np.stack(np.broadcast_arrays(image[lattice], *lattice), 2)[known].astype(float),
+            np.stack(np.broadcast_arrays(found, *lattice), 2)[known].astype(float),
             difference[known],
         )
         mean, spread = samples.mean(0), samples.std(0)

@@ -136,7 +136,7 @@ def resample(
 
     def estimate(first: int) -> None:
         run = slice(first, first + pixels)
-        own = values[run].T[order] / noise
+        own = np.ascontiguousarray(values[run].T[order]) / noise
         empty = np.isnan(np.fmax.reduce(own))
         found = smoother(Series(days[order], zero_missing(own), weights[run].T[order]), with_errors)
         for result, part, scale in zip(results, found, scales, strict=False):
@@ -215,6 +215,7 @@ def entry_weights(
     screened: np.ndarray | None,
     clear_shares: np.ndarray,
     is_optical: bool,
+    backend: Backend,
 ) -> np.ndarray:
     """Returns the (rows, cols, dates) weights for `resample`, from 0 to 1. Outside a swath they are 0.
 
@@ -224,6 +225,7 @@ def entry_weights(
         screened: (rows, cols, dates) flags of what the screen replaced, or None.
         clear_shares: The (dates,) clear share of each date in the whole scene, so that all tiles agree.
         is_optical: Whether the values are reflectance or a vegetation index.
+        backend: Provides the threads.
     """
     inside = np.broadcast_to(inside, clear.shape)
 
@@ -233,11 +235,19 @@ def entry_weights(
     def by_screened(around: np.ndarray) -> np.ndarray:
         return (1 - around) ** TUNING.screened_power
 
-    weights = local_share(clear, inside, by_cloud, TUNING.octaves)
+    factors = [local_share(clear, inside, by_cloud, TUNING.octaves)]
     if screened is not None:
-        weights *= local_share(screened, screened | clear, by_screened, TUNING.octaves)
-    weights *= np.float32(TUNING.filled_weight) + np.float32(1 - TUNING.filled_weight) * clear
-    return np.maximum(weights, _LEAST_WEIGHT) * inside
+        factors.append(local_share(screened, screened | clear, by_screened, TUNING.octaves))
+    weights = np.empty(clear.shape, np.float32)
+
+    def weigh(rows: slice) -> None:
+        own = np.float32(TUNING.filled_weight) + np.float32(1 - TUNING.filled_weight) * clear[rows]
+        for factor in factors:
+            own *= factor(rows)
+        np.multiply(np.maximum(own, _LEAST_WEIGHT, out=own), inside[rows], out=weights[rows])
+
+    backend.map(weigh, backend.spans(len(clear), clear[0].size // 2))
+    return weights
 
 
 def fit_smoothing(
