@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+from isal.isal_zlib import crc32
 
 from hnn_cli import formats
 from hnn_cli.cube import Window
@@ -170,6 +170,8 @@ class Checkpoints(TileStore):
                     path.unlink()
             with self._writing(self._manifest) as file:
                 file.write(json.dumps(facts, indent=2).encode())
+                file.flush()
+                os.fsync(file.fileno())
             return {}
         self._require_same(facts)
         self._stamps[self._manifest] = _stamp(self._manifest)
@@ -178,7 +180,10 @@ class Checkpoints(TileStore):
         return finished
 
     def save(self, tile: Window, result: TileResult) -> None:
-        """Writes a finished tile to the folder."""
+        """Writes a finished tile to the folder.
+
+        It does not wait for the disk: checksums tell a resumed run what a power cut has lost.
+        """
         _require_intact(self._manifest, self._stamps[self._manifest])
         for name, layer in result.layers.items():
             with self._writing(self._path(tile, f"{name}.npy")) as file:
@@ -189,18 +194,20 @@ class Checkpoints(TileStore):
         known = {key: value for key, value in facts.items() if value is not None}
         # This file comes last, so it marks the tile as finished.
         with self._writing(self._path(tile, "outcome.npz")) as file:
-            np.savez(file, layers=np.array(list(result.layers), str), **known)
+            checksums = np.array(list(map(_checksum, result.layers.values())), np.uint32)
+            np.savez(file, layers=np.array(list(result.layers), str), checksums=checksums, **known)
 
     def _outcome(self, tile: Window) -> TileOutcome | None:
         """Returns the outcome of a tile, or None unless it is finished and its files are whole."""
         try:
             with np.load(self._path(tile, "outcome.npz")) as file:
                 facts = {key: value if value.ndim else value.item() for key, value in file.items()}
-            for name in facts.pop("layers"):
-                np.load(path := self._path(tile, f"{name}.npy"), mmap_mode="r")
-                self._stamps[path] = _stamp(path)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            paths = [self._path(tile, f"{name}.npy") for name in facts.pop("layers")]
+            if [_checksum(np.load(path, mmap_mode="r")) for path in paths] != list(facts.pop("checksums")):
+                return None
+        except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile):
             return None
+        self._stamps |= {path: _stamp(path) for path in paths}
         check = {key.removeprefix(_CHECK): facts.pop(key) for key in list(facts) if key.startswith(_CHECK)}
         if "findings" in facts:
             facts["findings"] = Findings.from_dict(json.loads(facts["findings"]))
@@ -222,13 +229,11 @@ class Checkpoints(TileStore):
 
     @contextmanager
     def _writing(self, path: Path) -> Iterator[BinaryIO]:
-        """Opens a file that gets its name only once it is whole and on the disk."""
+        """Opens a file that gets its name only once it is whole."""
         draft = path.with_suffix(".part")
         with self._disk_errors():
             with draft.open("wb") as file:
                 yield file
-                file.flush()
-                os.fsync(file.fileno())
             draft.replace(path)
         self._stamps[path] = _stamp(path)
 
@@ -244,6 +249,10 @@ class Checkpoints(TileStore):
 
 def _file_name(tile: Window, ending: str) -> str:
     return f"{tile.top}-{tile.left}.{ending}"
+
+
+def _checksum(layer: np.ndarray) -> int:
+    return int(crc32(np.ascontiguousarray(layer).data))
 
 
 def _read_layer(
@@ -286,16 +295,16 @@ def fingerprint(inputs: Iterable[Path], remote: Iterable[VirtualFile] = ()) -> s
     """
     checksum = 0
     for url in remote:
-        checksum = zlib.crc32(ascii((str(url), url.version)).encode(), checksum)
+        checksum = crc32(ascii((str(url), url.version)).encode(), checksum)
     for path in (file for each in inputs for file in (_sample_of(each) if is_store(each) else [each])):
         if not os.path.isfile(path):  # noqa: PTH113 (a remote or packed file, whose name may be overlong)
-            checksum = zlib.crc32(ascii(path.name).encode(), checksum)
+            checksum = crc32(ascii(path.name).encode(), checksum)
             continue
         size = path.stat().st_size
         with path.open("rb") as file:
             for start in 0, size // 2, max(0, size - _SAMPLE_BYTES):
                 file.seek(start)
-                checksum = zlib.crc32(size.to_bytes(8) + file.read(_SAMPLE_BYTES), checksum)
+                checksum = crc32(size.to_bytes(8) + file.read(_SAMPLE_BYTES), checksum)
     return f"{checksum:08x}"
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from hnn_cli import formats
 from hnn_cli.cube import Block, CubeInfo, Source, Window
+from hnn_cli.cube.axes import stored_copy, to_cube_order
 from hnn_cli.cube.values import as_stored, find_missing, to_stored
 from hnn_cli.cube.views import folded
 from hnn_cli.engine.target import Target
@@ -106,6 +107,13 @@ class Destination:
 
             def write(window: Window, block: Block) -> None:
                 block = mosaic.split(window, block, self.is_image) if mosaic else block
+                if len(files) > 1:  # Picking one file's layers from among all others would be slow.
+                    block = Block(
+                        *(
+                            to_cube_order(stored_copy(array, "tyxb"), "tyxb")
+                            for array in (block.values, block.missing)
+                        )
+                    )
                 for file, sink in zip(files, sinks, strict=True):
                     part, own = file.take(window, block)
                     if part.rows and part.cols:
@@ -170,9 +178,7 @@ class Destination:
         file = self._arranged_like(part.asset, self.path / unpacked_name(name), own)
 
         def take(window: Window, block: Block) -> tuple[Window, Block]:
-            arrays = (
-                array[:, :, part.bands].take(part.indices, 3) for array in (block.values, block.missing)
-            )
+            arrays = (array[:, :, part.bands, part.indices] for array in (block.values, block.missing))
             window, block = part.placement.back(window, Block(*arrays))
             if not (window.rows and window.cols):
                 return window, block

@@ -4,7 +4,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -22,13 +22,13 @@ from hnn_cli.commands.cluster import open_runner
 from hnn_cli.commands.memory import allowed_bytes, plan_tiling, reuse_freed_memory
 from hnn_cli.commands.products import SUFFIXES, OutputPaths, Products, flag_of, provenance
 from hnn_cli.commands.report.summary import check_table, scores_table
-from hnn_cli.cube.windows import memory_limit
+from hnn_cli.cube.windows import Tiling, memory_limit
 from hnn_cli.engine import pipeline, reporting
 from hnn_cli.engine.pipeline import Runner
 from hnn_cli.engine.reporting import Report
 from hnn_cli.errors import InputError, blamed_on, public_name
 from hnn_cli.formats import Outputs, is_cube_file
-from hnn_cli.formats.reading import reading_threads
+from hnn_cli.formats.reading import file_threads
 from hnn_cli.inputs import Input, Needs, open_input
 from hnn_cli.inputs.files import is_folder
 from hnn_cli.inputs.masks import open_masks
@@ -138,11 +138,9 @@ def _run(
     reuse_freed_memory(allowed_bytes(settings), threads)
     with (
         memory_limit(allowed_bytes(settings)),
-        reading_threads(threads),
+        file_threads(threads),
         Checkpoints(folder, settings, tiling) as store,
-        open_runner(settings, store)
-        if settings.scheduler or settings.workers
-        else nullcontext(Runner()) as runner,
+        _runner(settings, tiling, store) as runner,
         outputs,
     ):
         scorer = evaluation.scorer_of(opened, reference, written, settings) if settings.is_scored else None
@@ -158,6 +156,17 @@ def _run(
     if report.solved:
         note(f"Wrote {', '.join(map(str, [output, *paths.extras.values()]))}")
     batch.reports.append(report)
+
+
+def _runner(settings: Settings, tiling: Tiling, store: Checkpoints) -> AbstractContextManager[Runner]:
+    """Chooses where the work runs. Only a series is solved so fast that reading it again would matter."""
+    if settings.scheduler or settings.workers:
+        return open_runner(settings, store)
+    if settings.traits.series and len(tiling.tiles) > 1:
+        from hnn_cli.commands.scene_copy import copying_runner
+
+        return copying_runner(store.folder)
+    return nullcontext(Runner())
 
 
 def _open(inputs: Sequence[str], settings: Settings, paths: OutputPaths) -> tuple[Input, Any]:

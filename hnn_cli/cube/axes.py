@@ -3,7 +3,7 @@
 An axis order is a text of the letters y (rows), x (cols), b (bands) and t (dates).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,10 @@ from hnn_cli.errors import InputError
 from hnn_cli.messages import Message
 
 CUBE_AXES = "yxbt"
-_CACHED_BYTES = 256 << 10
+_CACHED_BYTES, _STEPS_A_TASK, _PADDING = 256 << 10, 16, 17
+
+Mapper = Callable[[Callable[[int], None], Sequence[int]], Iterable[None]]
+"""Works like `map`, perhaps on threads."""
 
 _AXIS_NAMES = {
     "y": "y row rows line lines lat latitude rlat northing height ydim south_north downtrack number_of_lines",
@@ -100,17 +103,25 @@ def to_stored_order(cube: np.ndarray, axes: str) -> np.ndarray:
     return squeezed.transpose([kept.index(axis) for axis in axes])
 
 
-def cube_copy(view: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
-    """Returns a (rows, cols, bands, dates) view as a contiguous array.
+def cube_copy(view: np.ndarray, dtype: np.dtype | None = None, mapped: Mapper = map) -> np.ndarray:
+    """Returns a (rows, cols, bands, dates) view as a contiguous array. `mapped` may spread the work.
 
-    A few rows at a time are first copied as they are stored. Otherwise layers that lie a power of two apart
-    would evict each other from the cache, which takes several times as long.
+    A few rows at a time are first copied as they are stored, into a slightly wider buffer. Otherwise layers
+    that lie a power of two apart would evict each other from the cache, which takes four times as long.
     """
     if view.flags.c_contiguous or not view.size:
         return view.astype(dtype or view.dtype, copy=False)
     copy, step = np.empty(view.shape, dtype or view.dtype), max(1, _CACHED_BYTES // view[0].nbytes)
-    for top in range(0, len(view), step):
-        copy[top : top + step] = view[top : top + step].copy("K")
+    cols, *layers = view.shape[1:]
+
+    def put(first: int) -> None:
+        buffer = np.empty_like(view, shape=(min(step, len(view)), cols + _PADDING, *layers))[:, :cols]
+        for top in range(first, min(first + _STEPS_A_TASK * step, len(view)), step):
+            rows = view[top : top + step]
+            buffer[: len(rows)] = rows
+            copy[top : top + step] = buffer[: len(rows)]
+
+    list(mapped(put, range(0, len(view), _STEPS_A_TASK * step)))
     return copy
 
 

@@ -5,7 +5,6 @@ A `Runner` decides where this work runs, and a `TileStore` where the tiles wait.
 """
 
 import math
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -14,6 +13,7 @@ from operator import add
 from typing import Any
 
 import numpy as np
+from isal.isal_zlib import crc32
 
 from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.cube.regridding import Regridding
@@ -68,6 +68,10 @@ class Runner:
     def call(self, work: Work, *arguments: Any) -> Any:
         """Returns `work(*arguments)`."""
         return work(*arguments)
+
+    def prepare(self, scene: Scene, windows: Sequence[Window]) -> Scene:
+        """Returns the scene for the passes that read all of it, the first of them in these windows."""
+        return scene
 
     def map(
         self,
@@ -203,6 +207,7 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
     if settings.coregister:
         patterns = runner.map("Registering", series.read_pattern, scene, series.registration_windows(info))
         scene = call(series.coregister, scene, patterns)
+    scene = runner.prepare(scene, windows)
     calibration, stage, margin, threads = None, "Surveying", 0, solver.threads
     if screens:
         lattice = runner.map("Sampling", series.read_lattice, scene, windows)
@@ -282,9 +287,9 @@ def _survey_window(
 def _checksum(values: np.ndarray, outside: np.ndarray, threads: int | None) -> int:
     def by_row(rows: slice) -> list[np.ndarray]:
         pairs = zip(np.ascontiguousarray(values[rows]), np.ascontiguousarray(outside[rows]), strict=True)
-        return [np.array([zlib.crc32(own.data, zlib.crc32(flags.data)) for own, flags in pairs])]
+        return [np.array([crc32(own.data, crc32(flags.data)) for own, flags in pairs])]
 
-    return zlib.crc32(by_strips(by_row, values.shape, threads)[0].data)
+    return crc32(by_strips(by_row, values.shape, threads)[0].data)
 
 
 def _plan_from_survey(
@@ -317,7 +322,7 @@ def _plan_from_survey(
     )
     if lattice := [part.lattice for part in parts if part.lattice]:
         model = series.fit_temporal_model(model, lattice, scene, settings, survey, tiling)
-    checksum = zlib.crc32(np.array([part.checksum for part in parts]).data)
+    checksum = crc32(np.array([part.checksum for part in parts]).data)
     return Plan(scene, TileJob(settings, model, target), report, checksum, parts[0].values)
 
 

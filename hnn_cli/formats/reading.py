@@ -41,7 +41,7 @@ _NO_CODEC = re.compile(
 _GDAL_SUFFIXES = {*TIFF.suffixes, *JPEG2000.suffixes}
 _MOST_THREADS = 4
 """Each thread holds a file's decompressed blocks, which the memory plan does not count."""
-_threads = ContextVar("reading_threads", default=1)
+_threads = ContextVar("file_threads", default=1)
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class FileSource(ABC):
         """Returns the values of a window and which are missing, both (rows, cols, bands, dates)."""
         with read_errors(self.location, self.info.format):
             stored, masked = self._read(window)
-        values = cube_copy(stored, self.info.dtype)
+        values = cube_copy(stored, self.info.dtype, on_threads)
         missing = find_missing(values, self.info.nodata)
         if masked is not None:
             missing |= cube_copy(masked)
@@ -126,13 +126,28 @@ class FileSource(ABC):
 
 
 @contextmanager
-def reading_threads(count: int) -> Iterator[None]:
-    """Lets `for_each_file` use up to `count` threads within the block."""
+def file_threads(count: int) -> Iterator[None]:
+    """Lets readers and writers use up to `count` threads within the block."""
     token = _threads.set(min(count, _MOST_THREADS))
     try:
         yield
     finally:
         _threads.reset(token)
+
+
+def thread_count() -> int:
+    """Returns how many threads `file_threads` allows."""
+    return _threads.get()
+
+
+def on_threads(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+    """Returns `work(item)` for each item, in order, from the threads that `file_threads` allows."""
+    count, context = min(thread_count(), len(items)), copy_context()
+    if count < 2:
+        return list(map(work, items))
+    context.run(_threads.set, 1)
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(lambda item: context.copy().run(work, item), items))
 
 
 def for_each_file(
@@ -143,13 +158,13 @@ def for_each_file(
     It uses threads only if GDAL reads all of `paths`, since HDF5 and NetCDF are not thread-safe.
     """
     is_safe = all(path.suffix.lower() in _GDAL_SUFFIXES for path in paths)
-    if not is_safe or min(_threads.get(), len(items)) < 2:
+    if not is_safe or len(items) < 2:
         return list(map(work, items))
     # The first read of a remote series downloads it all, which Ctrl-C can stop only on this thread.
-    first, context = work(items[0]), copy_context()
+    first = work(items[0])
     # Each read swaps the process's filters of warnings, so threads could leave the wrong ones behind.
-    with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(_threads.get()) as pool:
-        return [first, *pool.map(lambda item: context.copy().run(work, item), items[1:])]
+    with warnings.catch_warnings(action="ignore"):
+        return [first, *on_threads(work, items[1:])]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from hnn_cli.cube import Band, CubeInfo, Source, Window
 from hnn_cli.cube.axes import from_layers, to_layers
 from hnn_cli.formats import gdal
 from hnn_cli.formats.metadata import RECORD_NAME, encode_record, flatten_layers, keep_terra_file
+from hnn_cli.formats.reading import thread_count
 from hnn_cli.formats.table import TIFF
 from hnn_cli.formats.tiff_reader import IMAGERY_SPECTRUM, TiffSource, band_texts, without_stale_tags
 from hnn_cli.formats.writing import Content
@@ -53,7 +54,10 @@ def write(path: Path, content: Content, like: Source | None) -> None:
         content = content.with_nodata()
     model = like if isinstance(like, TiffSource) else None
     layout = _choose_layout(content, model)
-    with gdal.muted_stderr(), gdal.gdal_settings(GDAL_TIFF_INTERNAL_MASK=True):
+    with (
+        gdal.muted_stderr(),
+        gdal.gdal_settings(GDAL_TIFF_INTERNAL_MASK=True, GDAL_NUM_THREADS=str(thread_count())),
+    ):
         first = path.with_name("plain.part") if layout.cloud_optimised else path
         _write_plain(first, content, layout, model)
         if layout.cloud_optimised:

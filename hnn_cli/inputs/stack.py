@@ -15,7 +15,7 @@ from hnn_cli.cube.grids import CrsError, GridError, Placement, describe_grid, en
 from hnn_cli.cube.views import Cropped, cropped_info
 from hnn_cli.cube.windows import WindowSet
 from hnn_cli.errors import InputError
-from hnn_cli.formats.reading import for_each_file
+from hnn_cli.formats.reading import for_each_file, on_threads
 from hnn_cli.inputs.acquisitions import passes_of
 from hnn_cli.inputs.assets import Asset
 from hnn_cli.inputs.rescaling import Rescaling, harmonised
@@ -216,7 +216,9 @@ class Stack:
             missing[part.bands, part.indices] = block.missing.transpose(2, 3, 0, 1)
 
         for_each_file(gather, self.parts, (part.asset.path for part in self.parts))
-        whole = Block(*(cube_copy(layers.transpose(2, 3, 0, 1)) for layers in (values, missing)))
+        whole = Block(
+            *(cube_copy(layers.transpose(2, 3, 0, 1), mapped=on_threads) for layers in (values, missing))
+        )
         if (uncovered := self.uncovered(window)) is not None:
             whole.missing[uncovered] = True
         return whole

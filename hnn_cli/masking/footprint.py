@@ -16,6 +16,7 @@ from itertools import product
 import numpy as np
 
 from hnn_cli.cube import Window
+from hnn_cli.cube.axes import cube_copy
 
 WIDE = 21
 _CORNER_LEGS = 15
@@ -82,11 +83,7 @@ class BitMask:
 
 def read_by_date(masks: Sequence[BitMask], window: Window) -> np.ndarray:
     """Returns the (rows, cols, 1, dates) flags of a window, from one mask for each date."""
-    flags = np.zeros((window.rows, window.cols, 1, len(masks)), bool)
-    for date, mask in enumerate(masks):
-        if mask.parts:
-            flags[:, :, 0, date] = mask.read(window)
-    return flags
+    return cube_copy(np.stack([mask.read(window) for mask in masks]).transpose(1, 2, 0)[:, :, None])
 
 
 @dataclass(frozen=True)

@@ -137,6 +137,8 @@ class Scene:
     """For each date of a screened scene, the pixels that are marked clear but look like cloud or shadow."""
     in_memory: Patch | None = None
     """The whole scene, if it fits."""
+    read_copy: Callable[[Window], Patch] | None = None
+    """Reads a window from a copy of the scene, which is faster than its files."""
 
     def __post_init__(self) -> None:
         options = self.options
@@ -174,6 +176,8 @@ class Scene:
         """Returns a window with its masks, after any co-registration or simulation."""
         if self.in_memory:
             return self.in_memory.crop(window.slices)
+        if self.read_copy:
+            return self.read_copy(window)
         if self.shifts is not None:
             around = window.grown(SHIFT_MARGIN, self.info.whole)
             return self._read_masked(around).shift(self.shifts, self.info).crop(window.within(around).slices)
@@ -203,8 +207,12 @@ class Scene:
 
     def _read_masked(self, window: Window) -> Patch:
         around = window.grown(self.margin, self.info.whole)
-        block = self._read_block(around)
         marks = self.clouds.read(around) if self.clouds else None
+        if marks and not _may_overhang(marks):
+            # Even a thin margin would have the neighbouring blocks of every image decompressed.
+            wide, around = around, window.grown(self.options.dilate, self.info.whole)
+            marks = Marks(*(flags[around.within(wide).slices] for flags in marks))
+        block = self._read_block(around)
         outside = self._outside(around, block.missing, marks)
         hidden = block.missing | (marks.cloud | marks.outside) if marks else block.missing
         nowhere = excluded = np.zeros((around.rows, around.cols, 1, 1), bool)
@@ -285,6 +293,11 @@ def dilated(flags: np.ndarray, radius: int) -> np.ndarray:
 def _unimaged(missing: np.ndarray, marks: Marks) -> np.ndarray:
     """Flags what a quality band calls fill, and nodata that it does not call cloud."""
     return marks.outside | (missing & ~marks.cloud)
+
+
+def _may_overhang(marks: Marks) -> bool:
+    """Says whether any date has both cloud and fill, without which `_with_overhang` changes nothing."""
+    return bool(marks.outside.any() and (marks.outside.any(0).any(0) & marks.cloud.any(0).any(0)).any())
 
 
 def _with_overhang(outside: np.ndarray, missing_cloud: np.ndarray, marked: np.ndarray) -> np.ndarray:

@@ -180,3 +180,19 @@ def test_a_standard_name_stays_with_the_values_and_not_with_their_codes(
     assert inpaint(path, tmp_path / "out.nc", "--filled-mask", str(tmp_path / "codes.nc")) == 0
     with netCDF4.Dataset(tmp_path / "new.nc") as new, netCDF4.Dataset(tmp_path / "codes.nc") as codes:
         assert (vars(new["sst"]), vars(codes["sst"])) == (titles, {"long_name": "SST"})
+
+
+@pytest.mark.parametrize("name", ["cube", "group/cube", "station"])
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f8"])
+@pytest.mark.parametrize("dimensions", [("time", "y", "x"), ("y", "x", "time")])
+def test_a_compressed_netcdf_reads_back_through_its_own_library(tmp_path, convert, name, dtype, dimensions):
+    sizes = {"time": 3, "y": 300, "x": 270}
+    values = np.random.default_rng(0).integers(0, 200, [sizes[each] for each in dimensions]).astype(dtype)
+    with netCDF4.Dataset(tmp_path / "in.nc", "w") as file:
+        for dimension, size in (sizes | {"time": None, "station": 2}).items():
+            file.createDimension(dimension, size)
+        file.createVariable(name, dtype, dimensions, compression="zlib")[:] = values
+    convert(open_cube(tmp_path / "in.nc"), tmp_path / "out.nc")
+    with netCDF4.Dataset(tmp_path / "out.nc") as file:
+        assert file[name].filters()["zlib"] and file.dimensions["time"].isunlimited()
+        np.testing.assert_array_equal(file[name][:].filled(), values, strict=True)

@@ -92,8 +92,13 @@ def test_resume_refuses_other_settings_or_inputs_and_keeps_the_tiles(hnn, save, 
     assert "2 of 9 tiles" in hnn(f"{TILED} -o b.h5 --resume").err
 
 
-def test_a_damaged_tile_is_done_again(hnn, load, unbroken, interrupted):
-    os.truncate(next(Path("b.h5.hnn-work").glob("*.npy")), 500)
+@pytest.mark.parametrize("zeroed", [False, True])
+def test_a_damaged_tile_is_done_again(hnn, load, unbroken, interrupted, zeroed):
+    path = next(Path("b.h5.hnn-work").glob("*.npy"))
+    size = path.stat().st_size
+    os.truncate(path, 500)
+    if zeroed:  # As after a power cut.
+        os.truncate(path, size)
     assert "1 of 9 tiles" in hnn(f"{TILED} -o b.h5 --resume").err
     assert np.array_equal(load("b.h5"), unbroken)
 

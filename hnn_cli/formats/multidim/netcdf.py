@@ -3,7 +3,7 @@
 import math
 import posixpath
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -76,7 +76,9 @@ def write(path: Path, content: Content, like: Source | None) -> None:
 
 def _write(path: Path, encoded: Encoded, old: Any) -> None:
     """Writes the variables. `old` is the open input whose groups and types they need, or None."""
-    variables, content, cube = encoded.dataset.variables, encoded.content, encoded.cube
+    variables, cube = encoded.dataset.variables, encoded.cube
+    layers = [variables[name] for name in encoded.names]
+    is_compressed = all(layer.is_compressed for layer in layers)
     with _open(path, "w", format="NETCDF4" if encoded.needs_netcdf4 else old.data_model) as file:
         if file.data_model.startswith("NETCDF3"):
             file.set_fill_off()  # Otherwise every entry is written twice.
@@ -92,11 +94,22 @@ def _write(path: Path, encoded: Encoded, old: Any) -> None:
         for name, variable in variables.items():
             if name not in encoded.names:
                 _copy_values(variable, arrays[name])
-        targets, axes = [arrays[name] for name in encoded.names], content.info.axes
-        for array in filter(_chunks, targets):
-            array.set_var_chunk_cache(size=1 << 20)  # Each chunk is written once and whole.
-        blocks = _chunks(targets[0]) and chunk_shape(cube.shape, axes, content.block_side())
-        write_values(targets, content, axes, blocks or None, encoded.validity)
+        if not is_compressed:
+            targets = [arrays[name] for name in encoded.names]
+            for array in filter(_chunks, targets):
+                array.set_var_chunk_cache(size=1 << 20)  # Each chunk is written once and whole.
+            _write_cube(targets, encoded, _chunks(targets[0]))
+    if is_compressed:
+        from hnn_cli.formats.multidim.chunks import chunk_writers
+
+        with _LIBRARY, chunk_writers(path, layers) as writers:
+            _write_cube(writers, encoded, cube.chunks)
+
+
+def _write_cube(targets: Sequence[Any], encoded: Encoded, chunks: Sequence[int] | None) -> None:
+    content, axes = encoded.content, encoded.content.info.axes
+    blocks = chunk_shape(encoded.cube.shape, axes, content.block_side()) if chunks else None
+    write_values(targets, content, axes, blocks, encoded.validity)
 
 
 @contextmanager
