@@ -17,7 +17,7 @@ from hnn_cli.solvers.problem import Channels
 
 _SMALL_ARRAYS = 32 << 20
 _MOST_COMPONENTS = 40
-_BYTES_A_NEW_ENTRY, _MORE_IN_ONE_PIECE, _MORE_WITH_CHECK = 6, 14, 34
+_BYTES_A_NEW_ENTRY, _MORE_IN_ONE_PIECE, _MORE_WITH_CHECK = 8, 12, 32
 """The estimate on the new dates, its copies on the way to the file, and its errors."""
 _WEIGHT_BYTES = 8
 """For each pixel and date, the weights of the smoother in time."""

@@ -101,15 +101,15 @@ class Formula:
 
     def value(self, bands: Mapping[str, Any], number: Callable[[Any], Any]) -> Any:
         """Computes it from the values of its `bands`. `number` gives its constants their type."""
+        return _evaluated(self.tree, bands, number)
 
-        def of(node: Any) -> Any:
-            if isinstance(node, ast.BinOp):
-                return _OPERATORS[type(node.op)](of(node.left), of(node.right))
-            if isinstance(node, ast.UnaryOp):
-                return _OPERATORS[type(node.op)](of(node.operand))
-            return bands[node.id] if isinstance(node, ast.Name) else number(node.value)
 
-        return of(self.tree)
+def _evaluated(node: Any, bands: Mapping[str, Any], number: Callable[[Any], Any]) -> Any:
+    # A closure that called itself would keep the bands in memory until the next garbage collection.
+    if isinstance(node, ast.BinOp | ast.UnaryOp):
+        operands = (node.left, node.right) if isinstance(node, ast.BinOp) else (node.operand,)
+        return _OPERATORS[type(node.op)](*[_evaluated(operand, bands, number) for operand in operands])
+    return bands[node.id] if isinstance(node, ast.Name) else number(node.value)
 
 
 def _tree(written: str) -> ast.expr:

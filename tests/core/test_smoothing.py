@@ -1,5 +1,7 @@
 """The smoother of `timeseries`, against formulas and against series whose truth is known."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,10 +9,10 @@ from hypothesis import strategies as st
 
 import hnn_cli
 from hnn_cli import HnnWarning
-from hnn_cli.solvers.backend import Backend
+from hnn_cli.solvers.backend import Backend, open_backend
 from hnn_cli.solvers.interpolate import local_share
 from hnn_cli.solvers.temporal.estimators import RandomWalk, Series
-from hnn_cli.solvers.temporal.smoother import entry_weights
+from hnn_cli.solvers.temporal.smoother import Smoothing, entry_weights, resample
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is a step in level")
 
@@ -157,3 +159,15 @@ def test_a_local_share_is_the_same_in_any_strips(rows, cols, height):
     assert (
         np.array_equal(np.concatenate(strips), share(slice(0, rows))) and len(share(slice(0, rows))) == rows
     )
+
+
+def test_the_memory_for_a_small_tile_does_not_grow_with_the_threads():
+    values, days = np.ones((200, 200, 4, 30), np.float32), np.arange(30.0)
+    smoothing, peaks = Smoothing(np.ones(30), False, 1.0, np.ones(4), np.ones(4)), []
+    for threads in 1, 16:
+        with open_backend("cpu", threads) as backend:
+            tracemalloc.start()
+            resample(values, values[:, :, 0], days, days, smoothing, backend)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    assert peaks[1] < 2 * peaks[0]

@@ -1,3 +1,5 @@
+import gc
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +38,18 @@ def test_the_guide_gives_every_formula():
 )
 def test_a_formula_follows_the_rules_of_arithmetic(written, expected):
     assert Formula.of(f"f={written}").value({"a": 2, "b": 3, "c": 4}, float) == pytest.approx(expected)
+
+
+def test_a_formula_lets_go_of_its_bands_without_a_garbage_collection():
+    formula, band = Formula.of("f=-a+1"), np.ones(3)
+    held = weakref.ref(band)
+    gc.disable()
+    try:
+        formula.value({"a": band}, float)
+        del band
+        assert held() is None
+    finally:
+        gc.enable()
 
 
 def test_a_formula_takes_common_names_and_the_bands_own_in_any_case(hnn, land, cube):

@@ -69,6 +69,8 @@ _UNKNOWN = 1e12
 
 # Limits on cost
 STRIP_ENTRIES = 2**20
+STRIPS_A_THREAD, FEWEST_THREADS = 24, 2
+"""A thread's arrays take about six strips. So all threads add at most a quarter to a large tile's memory."""
 MOST_PIXELS = 1200
 FOLDS = 6
 """To calibrate the errors, each pixel hides one date in so many."""
@@ -143,7 +145,9 @@ def resample(
             result[run] = (part * np.where(empty, np.float32(np.nan), scale)).T
 
     pixels = max(STRIP_ENTRIES // (filled.shape[2] * (len(order) + len(asked))), 1)
-    backend.map(estimate, range(0, len(values), pixels))
+    starts = range(0, len(values), pixels)
+    lanes = min(backend.threads, max(len(starts) // STRIPS_A_THREAD, FEWEST_THREADS))
+    backend.map(lambda lane: list(map(estimate, starts[lane::lanes])), range(lanes))
     return [result.reshape(*filled.shape[:3], len(asked)) for result in results]
 
 
