@@ -2,7 +2,7 @@
 
     python benchmarks/scenes.py CUBES large
 
-CUBES is a folder with indian_pines.h5, reno.h5, s2_california.h5 and cloud_masks.h5.
+CUBES is a folder with reno.h5, s2_california.h5 and cloud_masks.h5.
 """
 
 import json
@@ -25,7 +25,7 @@ from hnn_cli.commands.report import Column, Table
 from hnn_cli.cube.windows import Tiling
 
 TASKS = ("inpaint", "decloud", "denoise")
-LARGE_SIDES = {"inpaint": 2048, "decloud": 4096, "denoise": 2048}
+LARGE_SIDES = {"inpaint": 1536, "decloud": 3072, "denoise": 1536}
 # A child's peak memory starts at its parent's, so a small process stands between this one and hnn.
 MEASURING = """
 import resource, subprocess, sys
@@ -102,17 +102,17 @@ class Bench:
     work: Path | None
 
     @contextmanager
-    def trial(self, task, side, cube="reno"):
-        name = "s2_california" if task == "decloud" else cube
+    def trial(self, task, side):
+        name = "s2_california" if task == "decloud" else "reno"
         mosaic = Mosaic.of(self.cubes, name, task, round(side * self.scale))
         with tempfile.TemporaryDirectory(dir=self.work) as folder:
             yield Trial(mosaic, Path(folder), ("--method", self.method, "--max-memory", self.max_memory))
 
-    def table(self, measure, sides, cube="reno"):
+    def table(self, measure, sides):
         """A row for each task. `measure` takes its trial and gives the cells."""
         rows = []
         for task in self.tasks:
-            with self.trial(task, sides[task], cube) as trial:
+            with self.trial(task, sides[task]) as trial:
                 rows.append({"Task": task, "Scene": trial.mosaic.label, **measure(trial)})
             click.echo(rows[-1], err=True)
         click.echo(Table([Column(key, key) for key in rows[0]], rows).to_markdown())
@@ -134,14 +134,11 @@ def psnr(by_channel):
     return np.mean(-10 * np.log10(by_channel[by_channel > 0]))
 
 
-def cost(trial, finished):
-    pixels, entries = trial.mosaic.side**2, np.prod(trial.mosaic.shape)
+def cost(finished):
     return {
         "Tiles": f"{finished.record['tiles']} of {finished.record['tile_size']}",
         "Seconds": f"{finished.seconds:.1f}",
         "Peak MB": f"{finished.peak_mb:.0f}",
-        "Pixels/s": f"{pixels / finished.seconds:,.0f}",
-        "Million entries/s": f"{entries / finished.seconds / 1e6:.2f}",
     }
 
 
@@ -160,7 +157,7 @@ def is_equal(one, other):
 @click.option("--scale", default=1.0, help="Multiplies the side of every scene.")
 @click.option("--method", default="hnn-plus", show_default=True)
 @click.option("--max-memory", default="1GB", show_default=True)
-@click.option("--work", type=click.Path(path_type=Path), help="Scratch folder; `large` needs 20 GB.")
+@click.option("--work", type=click.Path(path_type=Path), help="Scratch folder; `large` needs 5 GB.")
 @click.pass_context
 def main(context, **options):
     context.obj = Bench(**options)
@@ -169,21 +166,23 @@ def main(context, **options):
 @main.command()
 @click.pass_obj
 def large(bench):
-    """Time and peak memory of the largest scenes, and of a tenth of their pixels."""
-
-    def measure(trial):
-        task = trial.mosaic.task
-        with bench.trial(task, LARGE_SIDES[task] / 10**0.5, cube="indian_pines") as small:
-            tenth = small.run("output")
-        whole = trial.run("output")
-        return cost(trial, whole) | {
-            "Tiles, a tenth": cost(small, tenth)["Tiles"],
-            "Seconds, a tenth": f"{tenth.seconds:.1f}",
-            "Peak MB, a tenth": f"{tenth.peak_mb:.0f}",
-            "Time ratio": f"{whole.seconds / tenth.seconds:.2f}",
-        }
-
-    bench.table(measure, LARGE_SIDES, cube="indian_pines")
+    """Time and peak memory of each command on a large scene, against a tenth of its pixels."""
+    commands = [(task, task, ()) for task in bench.tasks]
+    commands += [("decloud", "timeseries", ("--every", "month"))] * ("decloud" in bench.tasks)
+    rows = []
+    for task, command, flags in commands:
+        runs = []
+        for side in LARGE_SIDES[task] / 10**0.5, LARGE_SIDES[task]:
+            with bench.trial(task, side) as trial:
+                runs.append(trial.run("output", *flags, task=command))
+        tenth, whole = runs
+        rows.append(
+            {"Command": command, "Scene": trial.mosaic.label, **cost(whole)}
+            | {f"{key}, a tenth": value for key, value in cost(tenth).items()}
+            | {"Time ratio": f"{whole.seconds / tenth.seconds:.1f}"}
+        )
+        click.echo(rows[-1], err=True)
+    click.echo(Table.plain(rows[0], rows).to_markdown())
 
 
 @main.command()
@@ -199,7 +198,7 @@ def seams(bench):
         cover = np.zeros((side, side), int)
         for tile in Tiling(side, side, tiled.record["tile_size"]).tiles:
             cover[tile.slices] += 1
-        row = {key: cost(trial, tiled)[key] for key in ("Tiles", "Peak MB")}
+        row = {key: cost(tiled)[key] for key in ("Tiles", "Peak MB")}
         # The ground along the borders may be harder or easier, which the untiled run's ratio shows.
         for name, finished in ("tiled", tiled), ("untiled", untiled):
             by_pixel, by_channel = squared_errors(trial, finished)

@@ -19,7 +19,7 @@ import numpy as np
 import rasterio
 import xarray as xr
 from clouds import BANDS, HIDDEN_CLASSES, a_file, a_folder, with_unet
-from mosaics import load
+from mosaics import KEPT_SHARE, load
 from scenes import MEASURING
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
@@ -68,8 +68,8 @@ def noisy(folder, cube):
     return folder / "noisy.h5"
 
 
-def sampled(folder, cube, share=0.05):
-    return stored(folder, cube, np.random.default_rng(0).random(cube.shape, "f4") < share)
+def sampled(folder, cube):
+    return stored(folder, cube, np.random.default_rng(0).random(cube.shape, "f4") < KEPT_SHARE)
 
 
 def write_scenes(folder, scene, side):
@@ -184,10 +184,6 @@ def growth(folder, cubes, path, only):
         "inpaint, 100 to 1000 bands": (100, lambda bands: ("inpaint", sampled(folder, spectra(bands)))),
         "denoise, 100 to 1000 bands": (100, lambda bands: ("denoise", noisy(folder, spectra(bands)))),
         "decloud, 14 to 140 dates": (14, dates),
-        "inpaint under 1GB, 200 to 2000 rows of 2000 × 100": (
-            200,
-            lambda rows: ("inpaint", sampled(folder, mirrored(cube, rows, 2000), 0.5), "--max-memory", "1GB"),
-        ),
     }
     rows = []
     for name, (size, arguments) in trials.items():

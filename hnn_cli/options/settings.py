@@ -84,7 +84,7 @@ METHODS: Mapping[str, Method] = {
     "hnn-plus": Method(
         "methods:solve_plus",
         ("max_iterations", *_OF_PLUS),
-        {"denoise": Memory(9.3, 20, 45, 170), AREAS: Memory(3.1, 0, 115, 0), "": Memory(3.6, 19, 90, 180)},
+        {"denoise": Memory(9.3, 20, 45, 100), AREAS: Memory(3.1, 0, 115, 0), "": Memory(3.6, 19, 90, 180)},
         scaling="deviation",
         spatial=True,
         on_devices=True,

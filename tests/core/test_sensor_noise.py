@@ -1,5 +1,7 @@
 """The noise and stripes of real sensors, and the real things that must outlast their removal."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -363,3 +365,14 @@ def test_each_channel_is_predicted_from_the_others_as_by_the_gaussian_formula():
     precision = np.linalg.inv(spectra.T @ spectra + np.diag(variance[0]))
     np.testing.assert_allclose(left.whole, values @ precision / precision.diagonal(), rtol=1e-5)
     np.testing.assert_allclose(left.variance[0], 1 / precision.diagonal(), rtol=1e-5)
+
+
+def test_stripes_under_a_signal_of_high_rank_take_little_memory():
+    rng = np.random.default_rng(0)
+    spectra, values = rng.normal(size=(150, 400)), rng.normal(size=(8, 400))
+    prior, ones = SignalPrior(spectra, np.zeros((2, 8, 150))), np.ones_like(values)
+    tracemalloc.start()
+    _leave_one_channel_out(LineMeans(values, values, ones), ones, prior)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20 * spectra.nbytes

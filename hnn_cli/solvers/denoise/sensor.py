@@ -141,17 +141,11 @@ class Sensor:
         if valid.any(0).mean() < 0.5:
             return None
         signal = self._sampled(fit)
-        squares = np.square(self._sampled(self.destriped(fit)) - signal, dtype=np.float64) * valid
-        squares /= squares.sum(0) / np.maximum(valid.sum(0), 1) + 1e-30
-        level, slope = np.ones(signal.shape[1]), np.zeros(signal.shape[1])
-        for _ in range(4):
-            expected = np.maximum(level + slope * signal, LEAST_VARIANCE_SHARE)
-            weights, capped = valid / expected**2, np.minimum(squares, 16 * expected)
-            count = weights.sum(0) + 1e-30
-            centre = (weights * signal).sum(0) / count
-            scatter = (weights * (signal - centre) ** 2).sum(0) + 1e-30
-            slope = np.maximum((weights * (signal - centre) * capped).sum(0) / scatter, 0)
-            level = (weights * capped).sum(0) / count - slope * centre
+        residual = self._sampled(self.destriped(fit)) - signal
+        runs = Backend().spans(signal.shape[1], len(signal))
+        level, slope, scatter = np.hstack(
+            [_variance_line(signal[:, run], residual[:, run], valid[:, run]) for run in runs]
+        )
         # A squared Gaussian has twice its mean squared as its variance.
         if np.median(slope * np.sqrt(scatter / 2)) < TUNING.least_growth:
             return None
@@ -337,3 +331,22 @@ def _resemble_surroundings(
     alike = np.array([flat.take(places + shift, mode="wrap") / misfits > 1 / 3 for shift in shifts])
     flat[places] = 0
     return (alike.sum(0) >= TUNING.fewest_alike) | (are_lines_real & (alike[:4] & alike[:4:-1]).any(0))
+
+
+def _variance_line(signal: np.ndarray, residual: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Fits a line in the signal to the squared residuals, which are (samples, channels) like the others.
+
+    Returns the (3, channels) level and slope, and the signal's weighted sum of squares.
+    """
+    squares = np.square(residual, dtype=np.float64) * valid
+    squares /= squares.sum(0) / np.maximum(valid.sum(0), 1) + 1e-30
+    level, slope = np.ones(signal.shape[1]), np.zeros(signal.shape[1])
+    for _ in range(4):
+        expected = np.maximum(level + slope * signal, LEAST_VARIANCE_SHARE)
+        weights, capped = valid / expected**2, np.minimum(squares, 16 * expected)
+        count = weights.sum(0) + 1e-30
+        centre = (weights * signal).sum(0) / count
+        scatter = (weights * (signal - centre) ** 2).sum(0) + 1e-30
+        slope = np.maximum((weights * (signal - centre) * capped).sum(0) / scatter, 0)
+        level = (weights * capped).sum(0) / count - slope * centre
+    return np.array([level, slope, scatter])

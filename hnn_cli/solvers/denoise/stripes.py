@@ -365,13 +365,12 @@ def _spike_and_slab(means: LineMeans, is_expected: bool) -> tuple[np.ndarray, np
 def _leave_one_channel_out(means: LineMeans, precision: np.ndarray, prior: SignalPrior) -> LineMeans:
     """Returns each channel's mean less the signal that the others, with these precisions, predict for it."""
     spectra, rank = prior.spectra, len(prior.spectra)
-    pairs = (spectra[:, None] * spectra).reshape(rank * rank, -1)
     left, leverage = np.array(means[:2], np.float64), np.empty(precision.shape)
-    for lines in Backend().spans(len(precision), rank * rank):
-        covariance = np.linalg.inv((precision[lines] @ pairs.T).reshape(-1, rank, rank) + np.eye(rank))
+    for lines in Backend().spans(len(precision), 2 * spectra.size):
+        covariance = np.linalg.inv((precision[lines, None] * spectra) @ spectra.T + np.eye(rank))
         evidence = (precision[lines] * left[:, lines]) @ spectra.T - prior.fitted[:, lines]
         left[:, lines] -= (covariance @ evidence[..., None])[..., 0] @ spectra
-        leverage[lines] = covariance.reshape(-1, rank * rank) @ pairs * precision[lines]
+        leverage[lines] = np.einsum("lrc,rc->lc", covariance @ spectra, spectra) * precision[lines]
     spare = np.maximum(1 - leverage, 1e-6)
     variance = means.variance + (1 - spare) / (spare * precision)
     return LineMeans(*np.array([*left / spare, variance], np.float32))
