@@ -107,13 +107,8 @@ class Destination:
 
             def write(window: Window, block: Block) -> None:
                 block = mosaic.split(window, block, self.is_image) if mosaic else block
-                if len(files) > 1:  # Picking one file's layers from among all others would be slow.
-                    block = Block(
-                        *(
-                            to_cube_order(stored_copy(array, "tyxb"), "tyxb")
-                            for array in (block.values, block.missing)
-                        )
-                    )
+                if len(files) > 1:
+                    block = Block(_by_date(block.values), _by_date(block.missing))
                 for file, sink in zip(files, sinks, strict=True):
                     part, own = file.take(window, block)
                     if part.rows and part.cols:
@@ -227,6 +222,11 @@ def output_path(opened: Input, output: str | None, label: str) -> Path:
         return default
     names_folder = not is_store(Path(output)) and (Path(output).is_dir() or output.endswith(("/", os.sep)))
     return Path(output, default.name) if names_folder and not opened.root else Path(output)
+
+
+def _by_date(cube: np.ndarray) -> np.ndarray:
+    """Returns the cube with each date in one run of memory, from which a file takes its own much faster."""
+    return to_cube_order(stored_copy(cube, "tyxb"), "tyxb")
 
 
 def _result_at(path: Path) -> Source | None:

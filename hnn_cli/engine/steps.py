@@ -50,9 +50,8 @@ class Observations:
 
     def crop(self, rows: slice) -> "Observations":
         """Returns a view of some rows."""
-        return Observations(
-            self.patch.crop(rows), None if self.suspect is None else self.suspect[rows], self.offsets
-        )
+        suspect = None if self.suspect is None else self.suspect[rows]
+        return Observations(self.patch.crop(rows), suspect, self.offsets)
 
     @property
     def values(self) -> np.ndarray:

@@ -145,13 +145,8 @@ def _smoothed_variances(
     clear, days = solving.clear_pixels(values, settings.threads), model.day_numbers
     whole = across_channels(values.reshape(*values.shape[:2], -1), model.channels).reshape(values.shape)
     counted = clear | ~clear.any(2, keepdims=True)
-    _, errors = model.resample(
-        whole,
-        model.weights(clear, counted, settings.threads),
-        days[dates],
-        settings.threads,
-        with_errors=True,
-    )
+    weights = model.weights(clear, counted, settings.threads)
+    _, errors = model.resample(whole, weights, days[dates], settings.threads, with_errors=True)
     return np.square(errors)
 
 

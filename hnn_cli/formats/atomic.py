@@ -105,7 +105,7 @@ class Outputs:
             if not self._overwrite:
                 raise InputError(f"{path} exists. Add --overwrite to replace it, or choose another name.")
         # Only trying tells: permission bits say nothing of read-only mounts or of a file in the way.
-        _make_staging(_nearest_existing(target.parent)).rmdir()
+        tempfile.TemporaryFile(dir=_nearest_existing(target.parent)).close()
 
     def _require_nothing_lost(self, target: Path) -> None:
         """Refuses a store that holds more than an earlier result, since a store is replaced as a whole."""
@@ -139,7 +139,7 @@ class Outputs:
     def _staging_in(self, home: Path) -> Path:
         if home not in self._staging:
             _remove_abandoned(home)
-            self._staging[home] = _make_staging(home)
+            self._staging[home] = Path(tempfile.mkdtemp(prefix=f"{_STAGING_PREFIX}{os.getpid()}-", dir=home))
         return self._staging[home]
 
     def _discard(self, files: Iterable[Path], staging: Path, undo: ExitStack) -> None:
@@ -180,10 +180,6 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 def _nearest_existing(folder: Path) -> Path:
     return next(place for place in (folder, *folder.parents) if place.exists())
-
-
-def _make_staging(home: Path) -> Path:
-    return Path(tempfile.mkdtemp(prefix=f"{_STAGING_PREFIX}{os.getpid()}-", dir=home))
 
 
 def _remove_abandoned(home: Path) -> None:
