@@ -97,6 +97,8 @@ class _Copy:
     def _joined(self, window: Window, parts: Mapping[Window, _Stored]) -> np.ndarray:
         """Returns one array of a window. A mask that has one band or date in some blocks is broadcast."""
         written = [block for block, stored in parts.items() if stored.offset is not None]
+        if written == [window]:  # The last pass reads whole blocks, and a time series hardly looks at them.
+            return np.asarray(self._arrays.read(parts[window], window.within(window)))
         layers = np.broadcast_shapes(*(stored.shape[2:] for stored in parts.values()))
         allocate = np.empty if len(written) == len(parts) else np.zeros
         joined = allocate((window.rows, window.cols, *layers), next(iter(parts.values())).dtype)

@@ -7,13 +7,13 @@ nodata and not called cloud. The same rules then tell that date's swath from its
 """
 
 import math
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
 
 import numpy as np
+from isal import isal_zlib
 
 from hnn_cli.cube import Window
 from hnn_cli.cube.axes import cube_copy
@@ -43,7 +43,7 @@ class BitMask:
         """Compresses the (rows, cols) flags of one window."""
         if not flags.any():
             return cls(window)
-        return cls(window, ((window, zlib.compress(np.packbits(flags, axis=1).tobytes(), 1)),))
+        return cls(window, ((window, isal_zlib.compress(np.packbits(flags, axis=1).tobytes(), 1)),))
 
     @classmethod
     def union(cls, whole: Window, masks: Iterable["BitMask"]) -> "BitMask":
@@ -62,7 +62,7 @@ class BitMask:
             shared = window.grown(0, part)
             if shared.rows > 0 and shared.cols > 0:
                 rows, cols = shared.within(part).slices
-                bits = np.frombuffer(zlib.decompress(packed), np.uint8).reshape(part.rows, -1)
+                bits = np.frombuffer(isal_zlib.decompress(packed), np.uint8).reshape(part.rows, -1)
                 first, skip = divmod(cols.start, 8)
                 unpacked = np.unpackbits(bits[rows, first:], axis=1, count=skip + shared.cols)
                 flags[shared.within(window).slices] |= unpacked[:, skip:].view(bool)
