@@ -34,6 +34,8 @@ _KEPT_PARTS, _MOST_KEPT = 8, 64 << 20
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 _TORCH_BYTES = {"cpu": 0, "torch-cpu": 300 * 10**6, "cuda": 1500 * 10**6}
 """What PyTorch adds to the process. With CUDA's libraries, that was measured for version 2.11."""
+_VECTOR_BYTES = 70 * 10**6
+"""What the libraries that read an area's file add."""
 
 
 def parse_size(text: str) -> int:
@@ -106,6 +108,7 @@ def plan_tiling(opened: Input, settings: Settings, target: Target | None, with_p
     smallest = sized_tiling(info.rows, info.cols, settings.tile_size or SMALLEST_TILE)
     side = smallest.size
     program = PROGRAM_BYTES + _TORCH_BYTES[settings.solver.device.partition(":")[0]]
+    program += _VECTOR_BYTES if settings.scene.aoi else 0
     program += preview_bytes(info) if with_preview else 0
     if target and opened.atlas:
         program += opened.atlas.zones.table_bytes(target.info)

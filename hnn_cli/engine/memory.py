@@ -21,7 +21,7 @@ _BYTES_A_NEW_ENTRY, _MORE_IN_ONE_PIECE, _MORE_WITH_CHECK = 8, 12, 32
 """The estimate on the new dates, its copies on the way to the file, and its errors."""
 _WEIGHT_BYTES = 8
 """For each pixel and date, the weights of the smoother in time."""
-_REFERENCE_BYTES, _LAYER_BYTES = 28, 80
+_REFERENCE_BYTES, _LAYER_BYTES = 28, 100
 """For each pixel, the screen's references on each date, and the network's layers on each thread."""
 _MARK_BYTES = 8
 """For each pixel and date, what a quality band says of the swath, snow and water."""

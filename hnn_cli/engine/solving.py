@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hnn_cli.cube.windows import release_memory
 from hnn_cli.engine.survey import FLOAT32_MAX, Statistics
 from hnn_cli.options.settings import SolverSettings, Task
 from hnn_cli.solvers import interpolate, methods
@@ -94,6 +95,7 @@ class SceneModel:
     ) -> list[np.ndarray]:
         """Returns a filled tile on the `asked` days, and then its standard errors if wanted."""
         assert self.smoothing is not None
+        release_memory()  # The result is too large to reuse what the fill has freed.
         with open_backend("cpu", threads) as backend:
             return resample(values, weights, self.day_numbers, asked, self.smoothing, backend, with_errors)
 
