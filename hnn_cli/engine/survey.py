@@ -40,16 +40,15 @@ class Statistics:
         _require_float32_range(low, high)
         spread = np.where(high > low, high - low, 1)
         shift, divisor = (np.broadcast_to(a, values.shape[1:]).astype(values.dtype) for a in (low, spread))
-        sums = np.zeros((3, *low.shape))
-        for rows in Backend().spans(len(values), values[0].size // 2):
+        sums = np.zeros((3, *values.shape[1:]))
+        for rows in Backend().spans(len(values), values[0].size // 4):
             unit = values[rows] - shift
             unit /= divisor
-            seen = np.isfinite(unit)
+            sums[0] += np.isfinite(unit).sum(0, np.int32)
             unit = zero_missing(unit)
-            sums[0] += seen.sum(0, np.min_scalar_type(len(seen))).sum(0, np.int64)
-            sums[1] += unit.sum(0).sum(0, np.float64)
-            sums[2] += np.einsum("y...,y...->...", unit, unit).sum(0, np.float64)
-        count, total, squares = sums
+            sums[1] += unit.sum(0)
+            sums[2] += np.square(unit, out=unit).sum(0)
+        count, total, squares = sums.sum(1)
         mean = total / np.maximum(count, 1)
         variance = np.maximum(squares / np.maximum(count, 1) - mean**2, 0)
         return cls(count.astype(np.int64), low, high, low + mean * spread, np.sqrt(variance) * spread)
