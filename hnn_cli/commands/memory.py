@@ -101,17 +101,21 @@ def reuse_freed_memory(limit: int, threads: int) -> None:
             mallopt(parameter, size)
 
 
+def may_need_tiles(opened: Input, settings: Settings, target: Target | None, with_preview: bool) -> bool:
+    """Says whether `plan_tiling` may cut a scene, going by its headers alone."""
+    info = opened.scene.info
+    if settings.tile_size:
+        return settings.tile_size < max(info.rows, info.cols)
+    whole = tile_bytes(opened.scene, settings, target, info.rows, info.cols)
+    return _program_bytes(opened, settings, target, with_preview) + whole > allowed_bytes(settings)
+
+
 def plan_tiling(opened: Input, settings: Settings, target: Target | None, with_preview: bool) -> Tiling:
     """Returns the largest tiles that one process can restore within the limit, or those of a given size."""
     scene = opened.scene
     info, given, limit = scene.info, settings.max_memory, allowed_bytes(settings)
     smallest = sized_tiling(info.rows, info.cols, settings.tile_size or SMALLEST_TILE)
-    side = smallest.size
-    program = PROGRAM_BYTES + _TORCH_BYTES[settings.solver.device.partition(":")[0]]
-    program += _VECTOR_BYTES if settings.scene.aoi else 0
-    program += preview_bytes(info) if with_preview else 0
-    if target and opened.atlas:
-        program += opened.atlas.zones.table_bytes(target.info)
+    side, program = smallest.size, _program_bytes(opened, settings, target, with_preview)
 
     def need(rows: int, cols: int, in_areas: bool = False) -> int:
         return program + tile_bytes(scene, settings, target, rows, cols, in_areas)
@@ -130,6 +134,14 @@ def plan_tiling(opened: Input, settings: Settings, target: Target | None, with_p
     if settings.tile_size:
         return smallest
     return largest_tiling(info.rows, info.cols, lambda rows, cols: need(rows, cols) <= limit)
+
+
+def _program_bytes(opened: Input, settings: Settings, target: Target | None, with_preview: bool) -> int:
+    """Returns the memory that a run takes whatever its tiles."""
+    program = PROGRAM_BYTES + _TORCH_BYTES[settings.solver.device.partition(":")[0]]
+    program += _VECTOR_BYTES if settings.scene.aoi else 0
+    program += preview_bytes(opened.scene.info) if with_preview else 0
+    return program + (opened.atlas.zones.table_bytes(target.info) if target and opened.atlas else 0)
 
 
 def _has_areas(opened: Input, settings: Settings) -> bool:

@@ -4,7 +4,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,8 @@ from hnn_cli.commands.checkpoints import (
     would_show_changes,
 )
 from hnn_cli.commands.cluster import open_runner
-from hnn_cli.commands.memory import allowed_bytes, plan_tiling, reuse_freed_memory
+from hnn_cli.commands.memory import allowed_bytes, may_need_tiles, plan_tiling, reuse_freed_memory
+from hnn_cli.commands.outputs import output_path
 from hnn_cli.commands.products import SUFFIXES, OutputPaths, Products, flag_of, provenance
 from hnn_cli.commands.report.summary import check_table, scores_table
 from hnn_cli.cube.windows import Tiling, memory_limit
@@ -29,6 +30,7 @@ from hnn_cli.engine.reporting import Report
 from hnn_cli.errors import InputError, blamed_on, public_name
 from hnn_cli.formats import Outputs, is_cube_file
 from hnn_cli.formats.reading import file_threads
+from hnn_cli.formats.scratch import caching_blocks
 from hnn_cli.inputs import Input, Needs, open_input
 from hnn_cli.inputs.files import is_folder
 from hnn_cli.inputs.masks import open_masks
@@ -73,7 +75,8 @@ def run_all(inputs: Sequence[str], settings: Settings, paths: OutputPaths, metri
         if several:
             _run_each(inputs, settings, paths, spared, batch)
         else:
-            _run(inputs, settings, paths, spared, batch)
+            with ExitStack() as scratch:
+                _run(inputs, settings, paths, spared, batch, scratch)
         if metrics_file and batch.reports:
             table = scores_table(batch.reports, settings.by) or check_table(batch.reports, settings.by)
             evaluation.write_table(outputs, metrics_file, table)
@@ -89,7 +92,8 @@ def _run_each(
         if output is not None:
             output = str(Path(output, _file_of(name).name)) if is_folder(Path(name)) else output + os.sep
         try:
-            _run([name], settings, replace(paths, output=output), spared, batch, in_batch=True)
+            with ExitStack() as scratch:
+                _run([name], settings, replace(paths, output=output), spared, batch, scratch, in_batch=True)
         except Exception as error:
             batch.errors.append((public_name(name), blamed_on(name, error)))
 
@@ -100,9 +104,13 @@ def _run(
     paths: OutputPaths,
     spared: Sequence[Path],
     batch: Batch,
+    scratch: ExitStack,
     in_batch: bool = False,
 ) -> None:
-    """Restores one scene, and adds it to the batch. `spared` are further files that no output may replace."""
+    """Restores one scene, and adds it to the batch.
+
+    `spared` are further files that no output may replace, and `scratch` takes the run's temporary files.
+    """
     started, threads = time.perf_counter(), settings.solver.threads or available_cores()
     if settings.workers:  # Local workers share the cores.
         settings = settings.with_default_threads(max(1, threads // settings.workers))
@@ -114,7 +122,9 @@ def _run(
     written = target.info if target else scene.info
     if settings.reference is not None:
         reference = evaluation.open_matching(settings.reference, written, settings.scene)
-    tiling = plan_tiling(opened, settings, target, with_preview="preview" in paths.extras)
+    if may_need_tiles(opened, settings, target, with_preview := "preview" in paths.extras):
+        scratch.enter_context(caching_blocks(output_path(opened, paths.output, settings.traits.label)))
+    tiling = plan_tiling(opened, settings, target, with_preview)
 
     # Check the outputs. Scores are not stored, so a scored run is redone even if it is finished.
     read = [path for source in (opened, clouds, reference) if source for path in source.paths]

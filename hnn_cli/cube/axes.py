@@ -15,6 +15,8 @@ from hnn_cli.messages import Message
 CUBE_AXES = "yxbt"
 _CACHED_BYTES, _STEPS_A_TASK, _PADDING = 256 << 10, 16, 17
 
+Index = tuple[slice, ...]
+"""Cuts a part out of an array, with a slice for each axis."""
 Mapper = Callable[[Callable[[int], None], Sequence[int]], Iterable[None]]
 """Works like `map`, perhaps on threads."""
 
@@ -81,7 +83,7 @@ def stored_shape(shape: Sequence[int], axes: str) -> tuple[int, ...]:
     return tuple(shape[CUBE_AXES.index(axis)] for axis in axes)
 
 
-def window_index(window: Window, axes: str) -> tuple[slice, ...]:
+def window_index(window: Window, axes: str) -> Index:
     """Returns the index that cuts a window out of an array in the stored order."""
     spatial = dict(zip("yx", window.slices, strict=True))
     return tuple(spatial.get(axis, slice(None)) for axis in axes)

@@ -12,6 +12,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from hnn_cli.errors import HnnError, InputError
+from hnn_cli.formats.reading import nearest_existing
 from hnn_cli.formats.table import ERDAS, by_signature, is_store
 from hnn_cli.messages import listing, note
 
@@ -88,7 +89,7 @@ class Outputs:
         target = _real(path)
         if target not in self._claimed:
             self.claim(path)
-        home = _nearest_existing(target.parent)
+        home = nearest_existing(target.parent)
         try:
             staged = self._staging_in(home) / "new" / target.relative_to(home)
             staged.parent.mkdir(parents=True, exist_ok=True)
@@ -105,7 +106,7 @@ class Outputs:
             if not self._overwrite:
                 raise InputError(f"{path} exists. Add --overwrite to replace it, or choose another name.")
         # Only trying tells: permission bits say nothing of read-only mounts or of a file in the way.
-        tempfile.TemporaryFile(dir=_nearest_existing(target.parent)).close()
+        tempfile.TemporaryFile(dir=nearest_existing(target.parent)).close()
 
     def _require_nothing_lost(self, target: Path) -> None:
         """Refuses a store that holds more than an earlier result, since a store is replaced as a whole."""
@@ -176,10 +177,6 @@ def _identity(path: Path) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_dev, status.st_ino
-
-
-def _nearest_existing(folder: Path) -> Path:
-    return next(place for place in (folder, *folder.parents) if place.exists())
 
 
 def _remove_abandoned(home: Path) -> None:

@@ -6,7 +6,7 @@ import re
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -21,8 +21,10 @@ from rasterio.rpc import RPC
 from rasterio.windows import Window as GdalWindow
 
 from hnn_cli.cube import Grid, Window
+from hnn_cli.cube.axes import Index
 from hnn_cli.formats.envi_header import GRID_FIELDS, parse_header
 from hnn_cli.formats.reading import utf8_name
+from hnn_cli.formats.scratch import Blocked, read_blocked
 from hnn_cli.formats.table import TIFF, Format
 
 # GDAL's default is a twentieth of all memory.
@@ -74,6 +76,25 @@ def read_layers(dataset: Any, layers: Sequence[int], window: Window) -> np.ndarr
     if dataset.interleaving is Interleaving.pixel:
         out = np.empty((window.rows, window.cols, len(layers)), dataset.dtypes[0]).transpose(2, 0, 1)
     return dataset.read(layers, window=gdal_window(window), out=out)
+
+
+def read_cached(key: Hashable, dataset: Any, layers: Sequence[int], window: Window) -> np.ndarray:
+    """Returns `read_layers` of a local file through the cache of blocks. `key` tells it from all others."""
+    is_by_pixel = dataset.interleaving is Interleaving.pixel
+    layer_axis = 2 if is_by_pixel else 0
+
+    def as_stored(of_layers: Any, of_pixels: Sequence[Any]) -> tuple[Any, ...]:
+        return (*of_pixels, of_layers) if is_by_pixel else (of_layers, *of_pixels)
+
+    def read(index: Index) -> np.ndarray:
+        rows, cols = index[:2] if is_by_pixel else index[1:]
+        part = Window(rows.start, cols.start, rows.stop - rows.start, cols.stop - cols.start)
+        return np.moveaxis(read_layers(dataset, layers[index[layer_axis]], part), 0, layer_axis)
+
+    shape = as_stored(len(layers), dataset.shape)
+    block = as_stored(len(layers) if is_by_pixel else 1, dataset.block_shapes[0])
+    array = Blocked((key, *layers), shape, np.dtype(dataset.dtypes[0]), block, read)
+    return np.moveaxis(read_blocked(array, as_stored(slice(None), window.slices)), layer_axis, 0)
 
 
 def read_grid(dataset: Any) -> Grid:

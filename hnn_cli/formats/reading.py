@@ -241,6 +241,11 @@ class DamageError(Exception):
     """A reader's own checks found a file damaged. `read_errors` adds the file's name."""
 
 
+def nearest_existing(folder: Path) -> Path:
+    """Returns the folder, or else the nearest path above it that exists."""
+    return next(place for place in (folder, *folder.parents) if place.exists())
+
+
 def check_file(path: Path) -> None:
     """Refuses a path that is neither a Zarr store nor a readable file with some bytes in it."""
     try:

@@ -21,7 +21,7 @@ from hnn_cli.cube.axes import (
     window_index,
 )
 from hnn_cli.errors import InputError
-from hnn_cli.formats.gdal import gdal_window, logged_by, open_raster
+from hnn_cli.formats.gdal import logged_by, open_raster, read_cached
 from hnn_cli.formats.metadata import RECORD_NAME, Record, apply_record, encode_record, recorded_axes
 from hnn_cli.formats.reading import DamageError, FileSource, RawArray, check_length, check_size
 from hnn_cli.formats.writing import Content
@@ -63,13 +63,13 @@ class PagesSource(FileSource):
         inner = stack.labels.lstrip("".join(set(stack.labels) - set("YXS")))
         outer = len(stack.labels) - len(inner)
         rows, cols = (spans[stack.labels.index(label)] for label in "YX")
-        samples = [number + 1 for number in spans[stack.labels.index("S")]] if "S" in inner else 1
-        area = gdal_window(Window(rows.start, cols.start, len(rows), len(cols)))
+        samples = [number + 1 for number in spans[stack.labels.index("S")]] if "S" in inner else [1]
+        area = Window(rows.start, cols.start, len(rows), len(cols))
         pages = np.reshape(stack.pages, stack.shape[:outer])[np.ix_(*spans[:outer])]
         values = np.empty([len(span) for span in spans], self.info.dtype)
         for place, page in np.ndenumerate(pages):
             with open_raster(self.paths[0], page=int(page)) as dataset:
-                planes = dataset.read(samples, window=area)
+                planes = read_cached((self.location, page), dataset, samples, area)
             values[place] = np.moveaxis(planes, 0, -1) if inner == "YXS" else planes
         return values
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -132,7 +133,8 @@ class TiffSource(FileSource):
 
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
         with self.raster.open(georeferenced=False) as dataset:
-            layers = gdal.read_layers(dataset, self.layers, window)
+            read = gdal.read_layers if self.transfer else partial(gdal.read_cached, self.location)
+            layers = read(dataset, self.layers, window)
             masked = self._masked(dataset, gdal.gdal_window(window))
         if self.own_nodata:
             marked = from_layers(np.stack(list(map(find_missing, layers, self.own_nodata))), self.info)

@@ -1,6 +1,7 @@
 """A series gives the same through any windows, and through the copy that a tiled run keeps."""
 
 import errno
+import math
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -9,9 +10,10 @@ import numpy as np
 import pytest
 
 from hnn_cli.cli.main import main
-from hnn_cli.commands.scene_copy import _ArrayFile, copying_runner
+from hnn_cli.commands.scene_copy import copying_runner
 from hnn_cli.cube import Window
 from hnn_cli.formats.reading import file_threads
+from hnn_cli.formats.scratch import ScratchFile
 from hnn_cli.formats.tiff_reader import TiffSource
 from hnn_cli.inputs import open_input
 from hnn_cli.options.specs import SceneOptions
@@ -88,16 +90,19 @@ def test_the_copy_spares_the_files_and_changes_no_value(swaths, archive, pixels_
     assert sorted(path.name for path in Path().iterdir()) == ["copied", "direct", "in"]
 
 
-@pytest.mark.parametrize("writes", [0, 9, 40])
-def test_a_copy_that_the_disk_refuses_is_given_up(swaths, archive, monkeypatch, writes):
-    assert main(f"{TILED} copied".split()) == 0
-    append, allowed = _ArrayFile.append, iter(range(writes + 1))
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_a_copy_that_the_disk_refuses_is_given_up(swaths, archive, monkeypatch, share):
+    write, writes, quota = ScratchFile._write, [], math.inf
 
-    def within_quota(file, array):
-        if next(allowed) == writes:
+    def within_quota(file, arrays, offset):
+        writes.append(offset)
+        if len(writes) > quota:
             raise OSError(errno.EDQUOT, "Disk quota exceeded")
-        return append(file, array)
+        write(file, arrays, offset)
 
-    monkeypatch.setattr(_ArrayFile, "append", within_quota)
+    monkeypatch.setattr(ScratchFile, "_write", within_quota)
+    assert main(f"{TILED} copied".split()) == 0
+    quota = int(share * (len(writes) - 1))
+    writes.clear()
     assert main(f"{TILED} direct".split()) == 0
-    assert next(allowed, None) is None and archive.contents("copied") == archive.contents("direct")
+    assert len(writes) > quota and archive.contents("copied") == archive.contents("direct")

@@ -8,17 +8,19 @@ import itertools
 import math
 import posixpath
 import re
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from hnn_cli.cube.axes import describe_shape
+from hnn_cli.cube.axes import Index, describe_shape
 from hnn_cli.errors import InputError
 from hnn_cli.formats.metadata import Record, text
 from hnn_cli.formats.reading import Selection
+from hnn_cli.formats.scratch import Blocked, read_blocked
 from hnn_cli.formats.writing import PIECE_BYTES
 from hnn_cli.locations import Location
 from hnn_cli.messages import listing
@@ -29,8 +31,6 @@ _BAND_NAME = re.compile(
 )
 # HDF5 holds several kilobytes for each chunk that one call touches, however small the chunk is.
 MOST_CHUNKS = 1024
-
-Index = tuple[slice, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,10 +197,18 @@ def _listing(variables: Sequence[Variable]) -> str:
     return listing([f"{variable.name} ({describe_shape(variable.shape)})" for variable in variables], 12)
 
 
-def read_slabs(array: Any, index: Index, chunks: Sequence[int] | None) -> np.ndarray:
+def read_array(key: Hashable, array: Any, index: Index, chunks: Sequence[int] | None) -> np.ndarray:
+    """Returns `array[index]` from a local file. `key` tells the array from all others."""
+    if not chunks:
+        return array[index]
+    read = partial(_read_slabs, array, chunks)
+    return read_blocked(Blocked(key, array.shape, np.dtype(array.dtype), chunks, read), index)
+
+
+def _read_slabs(array: Any, chunks: Sequence[int], index: Index) -> np.ndarray:
     """Returns `array[index]`, read in several calls if it touches very many chunks."""
     spans = [range(length)[part] for length, part in zip(array.shape, index, strict=True)]
-    parts = list(slabs(spans, chunks, MOST_CHUNKS)) if chunks else []
+    parts = list(slabs(spans, chunks, MOST_CHUNKS))
     if len(parts) < 2:
         return array[index]
     values = np.empty([len(span) for span in spans], array.dtype)

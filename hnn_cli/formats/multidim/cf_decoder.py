@@ -17,7 +17,7 @@ from typing import Any, cast
 import numpy as np
 
 from hnn_cli.cube import Band, CubeInfo, Window
-from hnn_cli.cube.axes import CUBE_AXES, axis_of, check_axes, cube_shape, to_cube_order, window_index
+from hnn_cli.cube.axes import CUBE_AXES, Index, axis_of, check_axes, cube_shape, to_cube_order, window_index
 from hnn_cli.cube.dates import calendar_of, cf_dates
 from hnn_cli.cube.values import step_off
 from hnn_cli.errors import InputError
@@ -34,7 +34,7 @@ from hnn_cli.formats.metadata import (
     unpacked,
     with_band_fields,
 )
-from hnn_cli.formats.multidim import Dataset, Index, Variable, choose_variables, leaf_name, recall_variables
+from hnn_cli.formats.multidim import Dataset, Variable, choose_variables, leaf_name, recall_variables
 from hnn_cli.formats.multidim.cf_grid import decode_grid, find_geolocation, swath_grid
 from hnn_cli.formats.reading import FileSource, Selection, check_size, real_dtype
 from hnn_cli.locations import Location

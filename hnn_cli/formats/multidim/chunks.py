@@ -15,7 +15,8 @@ import h5py
 import numpy as np
 from isal import isal_zlib
 
-from hnn_cli.formats.multidim import Index, Variable
+from hnn_cli.cube.axes import Index
+from hnn_cli.formats.multidim import Variable
 from hnn_cli.formats.multidim.hdf5 import open_for_writing
 from hnn_cli.formats.reading import on_threads
 

@@ -20,15 +20,14 @@ import h5py
 import numpy as np
 
 from hnn_cli.cube import CubeInfo, Source
-from hnn_cli.cube.axes import CUBE_AXES, axis_of, stored_shape
+from hnn_cli.cube.axes import CUBE_AXES, Index, axis_of, stored_shape
 from hnn_cli.errors import InputError
 from hnn_cli.formats.metadata import RECORD_NAME, apply_record, decode_record, encode_record, number, text
 from hnn_cli.formats.multidim import (
     MOST_CHUNKS,
-    Index,
     Variable,
     choose_variables,
-    read_slabs,
+    read_array,
     recall_variables,
     small_slabs,
 )
@@ -71,8 +70,8 @@ class Hdf5Source(ArraySource):
 
     def _read_arrays(self, index: Index) -> list[np.ndarray]:
         with h5py.File(self.paths[0], "r") as file:
-            datasets = [_open_dataset(file, name) for name in self.names]
-            return [read_slabs(dataset, index, dataset.chunks) for dataset in datasets]
+            arrays = [(name, _open_dataset(file, name)) for name in self.names]
+            return [read_array((self.location, name), own, index, own.chunks) for name, own in arrays]
 
 
 def list_arrays(path: Path) -> list[Variable]:

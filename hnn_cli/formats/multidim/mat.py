@@ -15,11 +15,10 @@ import h5py
 import numpy as np
 
 from hnn_cli.cube import CubeInfo, Source, Window
-from hnn_cli.cube.axes import CUBE_AXES, describe_shape, usual_axes
+from hnn_cli.cube.axes import CUBE_AXES, Index, describe_shape, usual_axes
 from hnn_cli.errors import InputError
 from hnn_cli.formats.metadata import RECORD_NAME, apply_record, decode_record, encode_record, text
 from hnn_cli.formats.multidim import (
-    Index,
     Variable,
     choose_variables,
     hdf5,

@@ -13,7 +13,8 @@ import netCDF4
 import numpy as np
 
 from hnn_cli.cube import Source
-from hnn_cli.formats.multidim import Dataset, Index, Variable, read_slabs, small_slabs
+from hnn_cli.cube.axes import Index
+from hnn_cli.formats.multidim import Dataset, Variable, read_array, small_slabs
 from hnn_cli.formats.multidim.cf_decoder import CfSource, data_variables, decode
 from hnn_cli.formats.multidim.cf_encoder import DEFAULT_FILLS, Encoded, chunk_shape, encode, write_values
 from hnn_cli.formats.reading import DamageError, Selection, check_block, check_length, utf8_name
@@ -38,7 +39,8 @@ class NetcdfSource(CfSource):
 
     def _read_arrays(self, index: Index) -> list[np.ndarray]:
         with _open(self.paths[0]) as file:
-            return [read_slabs(file[name], index, _chunks(file[name])) for name in self.names]
+            arrays = [(name, file[name]) for name in self.names]
+            return [read_array((self.location, name), own, index, _chunks(own)) for name, own in arrays]
 
 
 def list_arrays(path: Path) -> list[Variable]:

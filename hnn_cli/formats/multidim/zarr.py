@@ -18,11 +18,12 @@ from typing import Any, cast
 import numpy as np
 
 from hnn_cli.cube import Block, Source, Window
+from hnn_cli.cube.axes import Index
 from hnn_cli.cube.values import as_stored
 from hnn_cli.errors import InputError
 from hnn_cli.formats.atomic import OWN_ARRAYS
 from hnn_cli.formats.metadata import text
-from hnn_cli.formats.multidim import Dataset, Index, Variable, slabs
+from hnn_cli.formats.multidim import Dataset, Variable, read_array, slabs
 from hnn_cli.formats.multidim.cf_decoder import CfSource, Validity, data_variables, decode
 from hnn_cli.formats.multidim.cf_encoder import Encoded, encode, write_values
 from hnn_cli.formats.reading import MAX_COMPRESSION, MAX_MOSAIC_SIDE, RawArray, Selection, Transfer
@@ -238,7 +239,10 @@ class ZarrSource(CfSource):
 
     def _read_arrays(self, index: Index) -> list[np.ndarray]:
         index = tuple(self.steps if axis == "t" else index[at] for at, axis in enumerate(self.order))
-        return [self.store.arrays[name][index] for name in self.names]
+        arrays = [(name, self.store.arrays[name]) for name in self.names]
+        if self.transfer:
+            return [array[index] for _, array in arrays]
+        return [read_array((self.location, name), array, index, array.chunks) for name, array in arrays]
 
 
 def list_arrays(location: Location) -> list[Variable]:
