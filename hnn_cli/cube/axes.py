@@ -83,10 +83,10 @@ def stored_shape(shape: Sequence[int], axes: str) -> tuple[int, ...]:
     return tuple(shape[CUBE_AXES.index(axis)] for axis in axes)
 
 
-def window_index(window: Window, axes: str) -> Index:
-    """Returns the index that cuts a window out of an array in the stored order."""
-    spatial = dict(zip("yx", window.slices, strict=True))
-    return tuple(spatial.get(axis, slice(None)) for axis in axes)
+def window_index(window: Window, axes: str, dates: slice = slice(None)) -> Index:
+    """Returns the index that cuts a window, on these dates, out of an array in the stored order."""
+    parts = dict(zip("yxt", (*window.slices, dates), strict=True))
+    return tuple(parts.get(axis, slice(None)) for axis in axes)
 
 
 def to_cube_order(stored: np.ndarray, axes: str) -> np.ndarray:

@@ -15,6 +15,9 @@ from hnn_cli.cube.windows import blocks
 
 _PIECE_ENTRIES = 2**22
 
+ReadDates = Callable[[Window, slice], Block]
+"""Reads a window as `Source.read` does, on a span of dates."""
+
 
 @dataclass(frozen=True)
 class ArraySource:
@@ -95,8 +98,8 @@ class Cropped(View):
     bands: tuple[int, ...]
     steps: tuple[int, ...]
     info: CubeInfo
-    read_dates: Callable[[Window, slice], Block] | None = None
-    """Reads a span of the source's dates, if that can be cheaper than reading all."""
+    read_dates: ReadDates | None = None
+    """Reads a span of the source's dates, if that is cheaper than reading all."""
 
     @classmethod
     def under(
@@ -104,7 +107,7 @@ class Cropped(View):
         stack: Picked,
         window: Window,
         steps: Sequence[int],
-        read_dates: Callable[[Window, slice], Block] | None,
+        read_dates: ReadDates | None,
     ) -> tuple["Cropped", Picked]:
         """Returns the least crop of its source that holds a window and some dates of `stack`, and those."""
         source, layers = stack.source, stack.layers[:, list(steps)]
@@ -121,18 +124,22 @@ class Cropped(View):
     def read(self, window: Window) -> Block:
         """Reads a window of the crop."""
         window = window.placed_in(self.window)
-        if self.info.shape[2:] == self.source.info.shape[2:]:
-            return self.source.read(window)
-        shape, first = (
-            (window.rows, window.cols, *self.info.shape[2:]),
-            self.steps[0] if self.read_dates else 0,
-        )
+        (bands, dates), first = self.source.info.shape[2:], 0
+        if self.read_dates:
+            first, dates = self.steps[0], self.steps[-1] + 1 - self.steps[0]
+
+        def read(part: Window) -> Block:
+            span = slice(first, first + dates)
+            return self.read_dates(part, span) if self.read_dates else self.source.read(part)
+
+        if self.info.shape[2:] == (bands, dates):
+            return read(window)
+        shape = (window.rows, window.cols, *self.info.shape[2:])
         values, missing = np.empty(shape, self.info.dtype), np.empty(shape, bool)
-        # Most sources give all their dates at once, so a few dates of a long series are read in pieces.
-        for piece in blocks(*shape[:2], max(1, _PIECE_ENTRIES // math.prod(self.source.info.shape[2:]))):
-            place = piece.placed_in(window)
-            span = slice(first, self.steps[-1] + 1)
-            block = self.read_dates(place, span) if self.read_dates else self.source.read(place)
+        # Pieces bound the memory of the unwanted layers. They are few, as each may decode the same chunks.
+        entries = max(_PIECE_ENTRIES, values.size // 2)
+        for piece in blocks(*shape[:2], max(1, entries // (bands * dates))):
+            block = read(piece.placed_in(window))
             for whole, part in (values, block.values), (missing, block.missing):
                 whole[piece.slices] = part.take(self.bands, 2).take(np.subtract(self.steps, first), 3)
         return Block(values, missing)

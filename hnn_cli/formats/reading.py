@@ -20,6 +20,7 @@ import numpy as np
 from hnn_cli.cube import Block, CubeInfo, Window
 from hnn_cli.cube.axes import cube_copy, describe_shape, window_index
 from hnn_cli.cube.values import find_missing
+from hnn_cli.cube.views import ReadDates
 from hnn_cli.errors import HnnError, InputError, public_name, without_secrets
 from hnn_cli.formats.table import JPEG2000, TIFF, is_store
 from hnn_cli.locations import Location, VirtualFile, name_of, size_of
@@ -115,10 +116,10 @@ class FileSource(ABC):
             missing |= cube_copy(masked)
         return Block(values, missing)
 
-    def read_dates(self, window: Window, steps: slice) -> Block:
-        """Returns a window as `read` does, on a span of dates."""
-        block = self.read(window)
-        return Block(block.values[..., steps], block.missing[..., steps])
+    @property
+    def date_reader(self) -> ReadDates | None:
+        """Returns a function that reads some dates without the others, if the format allows that."""
+        return None
 
     @abstractmethod
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:

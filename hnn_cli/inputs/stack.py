@@ -131,7 +131,7 @@ class Frame:
         if first.role is Role.IMAGE:
             first.reader.check_crop(window, min(len(set(steps)), len(first.reader.info.dates)))
         if transfer or window != own.whole or len(set(steps)) < len(own.dates):
-            read_dates = first.reader.read_dates if file.source is first.reader else None
+            read_dates = first.reader.date_reader if file.source is first.reader else None
             crop, file = Cropped.under(file, window, steps, read_dates)
             file = (
                 replace(file, source=self._download.add(crop, transfer, self._needed(placement)))

@@ -1,4 +1,4 @@
-"""Files with large blocks give the same windows through the cache, and are decoded once."""
+"""Files with large blocks give the same windows through the cache, and few blocks are decoded twice."""
 
 import errno
 import shutil
@@ -13,6 +13,7 @@ import tifffile
 
 from hnn_cli.cli.main import main
 from hnn_cli.cube import Window
+from hnn_cli.cube.views import Cropped, Picked
 from hnn_cli.formats import open_cube, scratch
 from hnn_cli.formats.scratch import Blocked, ScratchFile, caching_blocks, forget_blocks, read_blocked
 
@@ -144,3 +145,15 @@ def test_a_failed_write_changes_no_value(tmp_path, kept, by_image, monkeypatch, 
 def test_only_a_run_in_tiles_keeps_blocks(tmp_path, kept, side, entries):
     line = f"denoise {geotiff(tmp_path)} --method pca --rank 2 --tile-size {side} -o {tmp_path / 'out.tif'}"
     assert main(line.split()) == 0 and sum(kept) == entries
+
+
+@pytest.mark.parametrize("steps", [[1, 2], [3, 0], [4]])
+@pytest.mark.parametrize("write", [netcdf, hdf5, store])
+def test_a_crop_in_time_reads_no_date_outside_its_span(tmp_path, monkeypatch, write, steps):
+    source, window, dates = open_cube(write(tmp_path), axes="tyx"), Window(3, 4, 50, 60), []
+    read = type(source)._read_arrays
+    monkeypatch.setattr(type(source), "_read_arrays", lambda own, at: dates.append(at[0]) or read(own, at))
+    _, crop = Cropped.under(Picked.of(source), window, steps, source.date_reader)
+    found = crop.read(crop.info.whole).values[:, :, 0]
+    assert np.array_equal(found, np.moveaxis(LAYERS[steps], 0, 2)[window.slices])
+    assert dates == [slice(min(steps), max(steps) + 1)]

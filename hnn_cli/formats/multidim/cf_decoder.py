@@ -8,7 +8,7 @@ import posixpath
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import reduce
 from pathlib import Path
@@ -16,10 +16,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from hnn_cli.cube import Band, CubeInfo, Window
+from hnn_cli.cube import Band, Block, CubeInfo, Window
 from hnn_cli.cube.axes import CUBE_AXES, Index, axis_of, check_axes, cube_shape, to_cube_order, window_index
 from hnn_cli.cube.dates import calendar_of, cf_dates
 from hnn_cli.cube.values import step_off
+from hnn_cli.cube.views import ReadDates
 from hnn_cli.errors import InputError
 from hnn_cli.formats.metadata import (
     RECORD_NAME,
@@ -120,6 +121,16 @@ class ArraySource(FileSource):
 
     names: tuple[str, ...]
     validity: tuple[Validity, ...]
+    steps: slice = field(default_factory=lambda: slice(None), kw_only=True)
+    """The dates that `read` returns."""
+
+    @property
+    def date_reader(self) -> ReadDates:
+        """Returns a function that reads a span of dates, and no chunk of other dates."""
+        return self._read_dates
+
+    def _read_dates(self, window: Window, steps: slice) -> Block:
+        return replace(self, steps=steps).read(window)
 
     @property
     def order(self) -> str:
@@ -131,7 +142,7 @@ class ArraySource(FileSource):
         """Returns the same part of each array."""
 
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
-        stored = self._read_arrays(window_index(window, self.order))
+        stored = self._read_arrays(window_index(window, self.order, self.steps))
         parts = [part.astype(self.info.dtype, copy=False) for part in stored]
         masks = [rule.masked(part, self.info.nodata) for part, rule in zip(parts, self.validity, strict=True)]
         if not any(mask is not None and mask.any() for mask in masks):

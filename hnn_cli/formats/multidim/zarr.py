@@ -9,7 +9,7 @@ import posixpath
 import struct
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
@@ -17,7 +17,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from hnn_cli.cube import Block, Source, Window
+from hnn_cli.cube import Source
 from hnn_cli.cube.axes import Index
 from hnn_cli.cube.values import as_stored
 from hnn_cli.errors import InputError
@@ -203,8 +203,6 @@ class ZarrSource(CfSource):
     """A cube in a Zarr store."""
 
     store: _Store
-    steps: slice = field(default_factory=lambda: slice(None))
-    """The dates that `read` returns."""
 
     @property
     def location(self) -> Location:
@@ -214,10 +212,6 @@ class ZarrSource(CfSource):
     def open_dataset(self) -> AbstractContextManager[Dataset]:
         """Gives all variables of the store."""
         return nullcontext(self.store.dataset())
-
-    def read_dates(self, window: Window, steps: slice) -> Block:
-        """Reads a window on a span of dates, and no chunk of other dates."""
-        return replace(self, steps=steps).read(window)
 
     def _stores(self, size: int) -> bool:
         if self.store.remote is None:
@@ -238,7 +232,6 @@ class ZarrSource(CfSource):
         return any(self.store.remote.read(key, slice(1)) for key in keys)
 
     def _read_arrays(self, index: Index) -> list[np.ndarray]:
-        index = tuple(self.steps if axis == "t" else index[at] for at, axis in enumerate(self.order))
         arrays = [(name, self.store.arrays[name]) for name in self.names]
         if self.transfer:
             return [array[index] for _, array in arrays]
