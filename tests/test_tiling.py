@@ -55,7 +55,9 @@ def test_blending_only_the_seams_equals_blending_everything(tiling, most_pixels)
     whole = Window(0, 0, tiling.rows, tiling.cols)
     expected = tiling.blend(whole, lambda tile, part: layers[tile][part.slices] if tile in layers else None)
     for window in blocks(tiling.rows, tiling.cols, most_pixels):
-        found = blend(tiling, window, lambda name, tile: layers.get(tile) if name == ESTIMATE else None, 2)
+        found = blend(
+            tiling, window, lambda name, tile: layers.get(tile) if name == ESTIMATE else None, None, 2
+        )
         np.testing.assert_allclose(found.get(ESTIMATE, np.nan), expected[window.slices], rtol=1e-6)
 
 

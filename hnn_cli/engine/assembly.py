@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hnn_cli.cube import Block, Origin, Window
 from hnn_cli.cube.regridding import Regridding, Warp
-from hnn_cli.cube.values import copy_where, to_stored
+from hnn_cli.cube.values import copy_where, find_missing, to_stored
 from hnn_cli.cube.windows import ReadTile, Tiling, exact_floats
 from hnn_cli.engine.schedule import SAME_DAY
 from hnn_cli.engine.steps import Observations
@@ -58,30 +59,39 @@ class Piece:
         return np.full(self.output.values.shape, np.nan, np.float32) if errors is None else errors
 
 
-def blend(tiling: Tiling, window: Window, read: ReadLayer, threads: int | None) -> Layers:
-    """Blends the finished tiles within a window."""
+def blend(
+    tiling: Tiling, window: Window, read: ReadLayer, nodata: float | None, threads: int | None
+) -> Layers:
+    """Blends the finished tiles within a window. `nodata` is that of an estimate in integers."""
+
+    def read_part(
+        name: str, held: Mapping[Window, np.ndarray], tile: Window, part: Window
+    ) -> np.ndarray | None:
+        values = held[tile][part.slices] if tile in held else None
+        if values is None or name in _LABELS or values.dtype.kind == "f":
+            return values
+        return exact_floats(Block(values, find_missing(values, nodata)))
+
     joins, layers = {ESTIMATE: tiling.blend, UNCERTAINTY: tiling.blend, ORIGINS: tiling.pick}, {}
     for name, join in joins.items():
         held = {tile: layer for tile, _ in tiling.parts(window) if (layer := read(name, tile)) is not None}
         if held:
-            layers[name] = _joined(tiling, join, window, held, threads)
+            shape = (window.rows, window.cols, *next(iter(held.values())).shape[2:])
+            layers[name] = np.empty(shape, np.uint8 if name in _LABELS else np.float32)
+            _join(layers[name], tiling, join, window, partial(read_part, name, held), threads)
     return layers
 
 
-def _joined(
+def _join(
+    layer: np.ndarray,
     tiling: Tiling,
     join: Callable[[Window, ReadTile], np.ndarray | None],
     window: Window,
-    tiles: Mapping[Window, np.ndarray],
+    read: ReadTile,
     threads: int | None,
-) -> np.ndarray:
-    """Copies each tile's part of a layer, and then applies `join` where they overlap."""
-    some = next(iter(tiles.values()))
-    layer = np.empty((window.rows, window.cols, *some.shape[2:]), some.dtype)
-    pixels = _STRIP_ENTRIES // math.prod(some.shape[2:])
-
-    def read(tile: Window, part: Window) -> np.ndarray | None:
-        return tiles[tile][part.slices] if tile in tiles else None
+) -> None:
+    """Copies each tile's part of a window into a layer, and then applies `join` where they overlap."""
+    pixels = _STRIP_ENTRIES // math.prod(layer.shape[2:])
 
     def put(strip: Window, found: np.ndarray | None) -> None:
         layer[strip.within(window).slices] = np.nan if found is None else found
@@ -94,7 +104,6 @@ def _joined(
     with ThreadPoolExecutor(threads or available_cores()) as pool:
         list(pool.map(copy, *zip(*own, strict=True)))
         list(pool.map(lambda strip: put(strip, join(strip, read)), shared))
-    return layer
 
 
 def assemble(scene: Scene, window: Window, job: TileJob, layers: Layers) -> Piece:
@@ -148,8 +157,7 @@ def _merged_with_input(
     estimate: np.ndarray | None, patch: Patch, suspect: np.ndarray | None, scene: Scene, job: TileJob
 ) -> Block:
     """Returns the estimate as stored, with the input's own bits wherever the input is kept."""
-    info = scene.info.in_float32 if job.settings.float32 else scene.info
-    unchanged = patch.observed
+    info, unchanged = job.output_info(scene), patch.observed
     if job.settings.traits.denoises:  # Only the channels that stayed out of the fit are kept.
         unfitted = ~job.model.informative.reshape(unchanged.shape[2:])
         unchanged = unchanged & unfitted if unfitted.any() else np.broadcast_to(unfitted, unchanged.shape)

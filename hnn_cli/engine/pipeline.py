@@ -225,7 +225,8 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
 def blended_piece(scene: Scene, job: TileJob, tiling: Tiling, read: ReadLayer, window: Window) -> Piece:
     """Returns a finished window, from the solved tiles that `read` gives."""
     release_memory()
-    return assemble(scene, window, job, blend(tiling, window, read, job.settings.solver.threads))
+    layers = blend(tiling, window, read, job.output_info(scene).nodata, job.settings.solver.threads)
+    return assemble(scene, window, job, layers)
 
 
 def windows_of(tiling: Tiling, info: CubeInfo) -> tuple[Window, ...]:

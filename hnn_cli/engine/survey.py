@@ -152,9 +152,8 @@ def trusted_values(scene: Scene, patch: Patch, suspect: np.ndarray | None, threa
 
     def convert(rows: slice) -> list[np.ndarray]:
         part = patch.crop(rows)
-        if suspect is not None:
-            part = replace(part, observed=part.observed & ~suspect[rows])
-        return [scene.solver_input(part)]
+        trusted = part.trusted(None if suspect is None else suspect[rows])
+        return [scene.solver_input(replace(part, observed=trusted))]
 
     return by_strips(convert, patch.values.shape, threads)[0]
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hnn_cli.cube import Origin, Window
+from hnn_cli.cube import CubeInfo, Origin, Window
+from hnn_cli.cube.values import as_stored, to_stored
 from hnn_cli.cube.windows import release_memory
 from hnn_cli.engine import solving
 from hnn_cli.engine.solving import SceneModel
@@ -19,7 +20,10 @@ from hnn_cli.solvers.problem import Findings, OnStep, Replaced, ignore_step
 
 ESTIMATE, UNCERTAINTY, ORIGINS, DISTANCE, COUNT = "estimate", "uncertainty", "origins", "distance", "count"
 Layers = dict[str, np.ndarray]
-"""Four-axis arrays of a tile or window, by those names. A float layer is NaN where it has no value."""
+"""Four-axis arrays of a tile or window, by those names. A float layer is NaN where it has no value.
+
+The estimate of a tile may be in the output's integers, with its nodata for NaN.
+"""
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,12 @@ class TileJob:
     settings: Settings
     model: SceneModel
     target: Target | None = None
+
+    def output_info(self, scene: Scene) -> CubeInfo:
+        """Describes the cube that the tiles of a scene are joined into."""
+        if self.target:
+            return self.target.info
+        return scene.info.in_float32 if self.settings.float32 else scene.info
 
     def run(self, tile: Tile, on_step: OnStep) -> TileResult:
         """Fills a tile, and then takes it through the steps of the target, if there is one."""
@@ -125,7 +135,7 @@ def solve_tile(
     if values is None:
         values = trusted_values(scene, patch, suspect, threads)
     trusted = patch.observed
-    if suspect is not None:  # This equals `patch.trusted`, and is faster.
+    if suspect is not None:  # This equals `patch.trusted`, in a third of the time.
         [trusted] = by_strips(lambda rows: [np.isfinite(values[rows])], values.shape, threads)
     tile = Tile(values, trusted, patch.outside)
     screened = patch.observed & suspect if suspect is not None and job.settings.with_origins else None
@@ -135,7 +145,25 @@ def solve_tile(
     result = replace(job, model=model).run(tile, on_step)
     if screened is not None and (origins := result.layers.get(ORIGINS)) is not None:
         np.copyto(origins, (origins != Origin.EMPTY) * np.uint8(Origin.SCREENED), where=screened)
+    if ESTIMATE in result.layers and window != scene.info.whole and scene.offsets is None:
+        result.layers[ESTIMATE] = _compacted(result.layers[ESTIMATE], job.output_info(scene), threads)
     return result
+
+
+def _compacted(estimate: np.ndarray, info: CubeInfo, threads: int | None) -> np.ndarray:
+    """Returns an estimate in the output's type, if that is a short integer which can hold all of it.
+
+    It would be rounded anyway, and the tiles then take half of the disk, or of the network.
+    """
+    if info.dtype.kind not in "iu" or info.dtype.itemsize >= estimate.itemsize:
+        return estimate
+
+    def store(rows: slice) -> list[np.ndarray]:
+        part = estimate[rows]
+        return [to_stored(part, info.dtype, info.nodata, info.reserved), np.isnan(part).any((1, 2, 3))]
+
+    stored, has_gaps = by_strips(store, estimate.shape, threads)
+    return estimate if has_gaps.any() and as_stored(info.nodata, info.dtype) is None else stored
 
 
 def _origins(tile: Tile, estimate: np.ndarray, replaced: Replaced | None = None) -> np.ndarray:

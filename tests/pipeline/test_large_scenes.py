@@ -11,10 +11,12 @@ import pytest
 
 from hnn_cli.commands.checkpoints import Checkpoints
 from hnn_cli.commands.memory import parse_size, total_memory
+from hnn_cli.cube import Window
 from hnn_cli.engine import pipeline, solving
 from hnn_cli.engine.pipeline import Runner
-from hnn_cli.engine.tiles import TileJob
+from hnn_cli.engine.tiles import ESTIMATE, TileJob
 from hnn_cli.errors import InputError
+from hnn_cli.formats import open_cube
 
 TILED = "inpaint a.h5 --tile-size 48 --method hnn"
 
@@ -64,6 +66,30 @@ def test_tiles_with_nothing_to_fill_are_copied(hnn, listing, save, load, scene, 
     assert len(solved) == 1 and np.array_equal(load("m.h5"), np.isnan(cube))
     assert np.array_equal(np.where(np.isnan(cube), np.nan, load("b.h5")), cube, equal_nan=True)
     assert listing() == ["a.h5", "b.h5", "m.h5"]
+
+
+@pytest.mark.parametrize("marks", ["--nodata 0", "--mask gaps.h5"])
+@pytest.mark.parametrize("command", ["inpaint --method interpolate", "denoise --method pca --rank 3"])
+def test_tiles_of_integers_wait_as_integers_and_equal_the_rounded_floats(
+    hnn, save, load, scene, monkeypatch, command, marks
+):
+    cube, kept, keep = np.rint(1 + 200 * scene(100, 120).clip(0, 1)), [], Checkpoints.save
+    gaps = np.zeros(cube.shape, bool)
+    gaps[10:14, 44:50, 2] = gaps[70:75, 80:90, 1] = True
+    save("gaps.h5", gaps.astype("uint8"))
+    monkeypatch.setattr(Checkpoints, "save", lambda *given: kept.append(given[2].layers) or keep(*given))
+    for dtype in "float32", "uint8":
+        kept.clear()
+        save(f"{dtype}.h5", np.where(gaps, 0, cube).astype(dtype))
+        assert hnn(f"{command} {dtype}.h5 {marks} --tile-size 48 -o {dtype}.out.h5").code == 0
+    types = {layers[ESTIMATE].dtype.name for layers in kept if layers}
+    has_unmarked_gaps = "denoise" in command and "--mask" in marks
+    assert types == ({"uint8", "float32"} if has_unmarked_gaps else {"uint8"})
+    exact, stored = load("float32.out.h5"), load("uint8.out.h5")
+    assert np.array_equal(stored[:40, :40], np.rint(exact[:40, :40]))
+    assert np.nanmax(np.abs(stored - exact)) <= 1.001
+    is_missing = open_cube(Path("uint8.out.h5")).read(Window(0, 0, 100, 120)).missing[..., 0]
+    assert np.array_equal(is_missing, gaps & ("denoise" in command))
 
 
 def test_a_killed_run_resumes_without_redoing_tiles(hnn, listing, load, unbroken, monkeypatch):

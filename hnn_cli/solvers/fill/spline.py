@@ -343,7 +343,7 @@ def fill_pixels(cube: np.ndarray, unseen: np.ndarray, backend: Backend) -> Itera
     axes = principal_axes(Backend().moments(cube))[1][:, :MOST_COMPONENTS].astype(np.float32)
     image = cube @ axes
     values, free = image.reshape(unseen.size, -1), (unseen & _within_reach(~unseen)).ravel()
-    # Anisotropy laplacian even plain slopes, so a smooth image gets less of it.
+    # Anisotropy bends even plain slopes, so a smooth image gets less of it.
     anisotropic_share = TUNING.anisotropic_share * min(1, sharpness(image, ~unseen) / TUNING.sharp) ** 3
 
     def relax(spline: Spline, share: float) -> None:

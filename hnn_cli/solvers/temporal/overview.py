@@ -1,6 +1,5 @@
 """Keeps tiles consistent on dates that they hardly observe, by a filled overview of the whole scene."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,27 +56,27 @@ class Overview:
         in_swath = np.broadcast_to(inside, (*clear.shape[:2], inside.shape[2])).sum(0, np.int32).sum(0)
         shares = _fade(clear.sum(0, np.int32).sum(0) / (in_swath + 1e-3))
         dates = dates[shares[dates] >= TUNING.least_correction]
-        samples, swaths = filled[np.ix_(self.rows, self.cols)], np.broadcast_to(inside, clear.shape)
+        if not len(dates):
+            return
+        hidden, swaths = ~clear.take(dates, 2), np.broadcast_to(inside, clear.shape).take(dates, 2)
+        faded, samples = local_share(~hidden, swaths, _fade), filled[np.ix_(self.rows, self.cols)]
+        fits = [
+            shares[date] * self._difference(samples[:, :, band, date], self.values[:, :, band, date])
+            for date in dates
+            for band in range(filled.shape[2])
+        ]
+        gain, down, across, level = np.array(fits, np.float32).T.reshape(4, len(dates), -1, 1, 1)
         y, x = np.arange(len(clear), dtype=np.float32)[:, None], np.arange(clear.shape[1], dtype=np.float32)
 
-        def adjustment(date: int) -> Callable[[slice], None]:
-            seen = clear[..., date].copy()
-            faded = local_share(seen, swaths[..., date], _fade)
-            pairs = zip(samples[..., date].T, self.values[..., date].T, strict=True)
-            fits = np.array([self._difference(found.T, wanted.T) for found, wanted in pairs])
-            gain, down, across, level = np.float32(shares[date]) * fits.T[:, :, None, None]
+        def adjust(rows: slice) -> None:
+            # With the pixels last, NumPy's inner loops are long.
+            layers = filled[rows].transpose(3, 2, 0, 1)
+            weights = np.ascontiguousarray(np.moveaxis(faded(rows) * hidden[rows], 2, 0))
+            images = layers[dates]
+            images += weights[:, None] * (gain * images + (down * y[rows] + level) + across * x)
+            layers[dates] = images
 
-            def adjust(rows: slice) -> None:
-                images = np.moveaxis(filled[rows, :, :, date], 2, 0)
-                change = gain * images.copy() + (down * y[rows] + level) + across * x
-                images += faded(rows) * ~seen[rows] * change
-
-            return adjust
-
-        # All dates of a strip are adjusted while it is in the cache.
-        adjustments = backend.map(adjustment, dates)
-        strips = backend.spans(len(filled), filled[0].size // 8)
-        backend.map(lambda rows: [adjust(rows) for adjust in adjustments], strips)
+        backend.map(adjust, backend.spans(len(filled), filled[0].size // 4))
 
     def _difference(self, found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Fits `wanted` minus `found` by ridge regression: its slopes by value, row and col, and level."""
