@@ -17,8 +17,11 @@ class Tuning:
     Variances are multiples of the variance of a band.
     """
 
-    damping: float = 0.7
-    """The weight of a new message against the previous one."""
+    damping: tuple[float, float] = 0.75, 0.4
+    """The weight of a new message against the previous one, in the first and the last round that has one.
+
+    With a constant weight, the late rounds overshoot on cubes that have a few very noisy channels.
+    """
     first_components: int = 4
     """The rank of the first round's model, which comes from the interpolated cube."""
     first_noise: float = 0.1
@@ -54,7 +57,7 @@ class Tuning:
 TUNING = Tuning()
 
 # Limits on cost
-ROUNDS = 11
+ROUNDS = 12
 MOST_COMPONENTS = 24
 _MIXED_SAMPLES = 4001
 _LONG_RUNS = 128
@@ -91,8 +94,8 @@ def fill(
     """
     state = _Propagation(cube, missing, backend)
     information = state.condition_pixels()
-    for round_ in range(ROUNDS - 1):
-        state.update_cavities(information, TUNING.damping if round_ else 1.0)
+    for damping in 1.0, *np.linspace(*TUNING.damping, ROUNDS - 2).tolist():
+        state.update_cavities(information, damping)
         information = state.condition_pixels()
         yield state.estimate
     np.copyto(cube, state.local_estimate(), where=missing)
@@ -321,9 +324,13 @@ class _Propagation:
             local[batch.pixels] = (innovation.T[:, None] @ at_entries @ spanning)[:, 0]
 
         backend.map(condition, self.batches)
-        estimate = self._image(self._readout(shared))
-        estimate += backend.product(local, axes.T).reshape(self.shape)
-        return backend.get(estimate)
+        estimate = backend.product(self.state, self._readout(shared))
+
+        def add_local(run: slice) -> None:
+            estimate[run] += local[run] @ device_axes.T
+
+        backend.map(add_local, backend.spans(*estimate.shape))
+        return backend.get(estimate).reshape(self.shape)
 
 
 def _extrinsic_estimate(image: Array, per_seen: float, backend: Backend) -> tuple[Array, np.ndarray]:
