@@ -21,7 +21,7 @@ from hnn_cli.cube.windows import (
     memory_limit,
     sized_tiling,
 )
-from hnn_cli.engine.memory import gaps_are_areas, tile_bytes
+from hnn_cli.engine.memory import probe_gaps, tile_bytes
 from hnn_cli.engine.target import Target
 from hnn_cli.errors import InputError
 from hnn_cli.inputs import Input
@@ -117,11 +117,11 @@ def plan_tiling(opened: Input, settings: Settings, target: Target | None, with_p
     smallest = sized_tiling(info.rows, info.cols, settings.tile_size or SMALLEST_TILE)
     side, program = smallest.size, _program_bytes(opened, settings, target, with_preview)
 
-    def need(rows: int, cols: int, in_areas: bool = False) -> int:
-        return program + tile_bytes(scene, settings, target, rows, cols, in_areas)
+    def need(rows: int, cols: int, gaps: str = "") -> int:
+        return program + tile_bytes(scene, settings, target, rows, cols, gaps)
 
     if need(info.rows, info.cols) > limit:
-        need = partial(need, in_areas=_has_areas(opened, settings))
+        need = partial(need, gaps=_known_gaps(opened, settings))
     least = need(min(side, info.rows), min(side, info.cols))
     if least > limit:
         allowed = f"--max-memory is {given}" if given else f"the default limit here is {limit // 10**6}MB"
@@ -144,12 +144,10 @@ def _program_bytes(opened: Input, settings: Settings, target: Target | None, wit
     return program + (opened.atlas.zones.table_bytes(target.info) if target and opened.atlas else 0)
 
 
-def _has_areas(opened: Input, settings: Settings) -> bool:
-    """Says whether the gaps to fill are known to be areas.
-
-    No download starts before the outputs are checked.
-    """
+def _known_gaps(opened: Input, settings: Settings) -> str:
+    """Returns the kind of the gaps to fill, if that can be known without a download."""
     if settings.traits.denoises or settings.simulates or AREAS not in settings.solver.traits.memory:
-        return False
-    is_remote = any(row.is_remote or row.reader.transfer for row in opened.assets)
-    return opened.scene.has_quality_band if is_remote else gaps_are_areas(opened.scene)
+        return ""
+    if any(row.is_remote or row.reader.transfer for row in opened.assets):
+        return AREAS if opened.scene.has_quality_band else ""
+    return probe_gaps(opened.scene)

@@ -32,11 +32,11 @@ _PROBES, _PROBE_SIDE = 3, 96
 
 
 def tile_bytes(
-    scene: Scene, settings: Settings, target: Target | None, rows: int, cols: int, in_areas: bool = False
+    scene: Scene, settings: Settings, target: Target | None, rows: int, cols: int, gaps: str = ""
 ) -> int:
     """Returns the most memory that any part of a run takes with tiles of this size.
 
-    Filling takes less if the gaps lie `in_areas`, as `gaps_are_areas` tells.
+    Filling takes less for the kinds of `gaps` that `probe_gaps` names.
     """
     info, pixels = scene.info, rows * cols
     bands, dates = info.shape[2:]
@@ -46,9 +46,7 @@ def tile_bytes(
     new_entries = pixels * bands * len(target.info.dates) if target else 0
     each_new = _BYTES_A_NEW_ENTRY + _MORE_IN_ONE_PIECE * is_whole + _MORE_WITH_CHECK * settings.check
     resampling = 4 * entries + _WEIGHT_BYTES * pixels * dates + each_new * new_entries
-    solving = solver_bytes(
-        settings.solver.memory(AREAS if in_areas else settings.task), pixels, bands * dates
-    )
+    solving = solver_bytes(settings.solver.memory(gaps or settings.task), pixels, bands * dates)
     screening = _least_screen_room(scene, rows, cols) if scene.is_screened(settings) else 0
     return _SMALL_ARRAYS + max(entries * _reading_bytes(info), screening, held + max(resampling, solving))
 
@@ -75,19 +73,17 @@ def screen_windows(scene: Scene, solver: SolverSettings, tiling: Tiling) -> tupl
     return windows, min(solver.threads or available_cores(), fitting)
 
 
-def gaps_are_areas(scene: Scene) -> bool:
-    """Says whether a few windows of a scene hold no scattered gaps, whose solvers take more memory."""
-    from hnn_cli.solvers.fill.completion import are_areas
+def probe_gaps(scene: Scene) -> str:
+    """Returns the kind of gaps that a few windows of a scene all show, or else no kind."""
+    from hnn_cli.solvers.fill.completion import kind_of_gaps
 
-    info = scene.info
+    info, kinds = scene.info, set()
     layout = Channels.of(len(info.bands), np.arange(len(info.dates), dtype=float))
     for share in (np.arange(_PROBES) + 0.5) / _PROBES:
-        window = Window(int(share * info.rows), int(share * info.cols), 0, 0).grown(
-            _PROBE_SIDE // 2, info.whole
-        )
-        if not are_areas(scene.read_hidden(window).reshape(window.rows, window.cols, -1), layout):
-            return False
-    return True
+        centre = Window(int(share * info.rows), int(share * info.cols), 0, 0)
+        window = centre.grown(_PROBE_SIDE // 2, info.whole)
+        kinds.add(kind_of_gaps(scene.read_hidden(window).reshape(window.rows, window.cols, -1), layout))
+    return kinds.pop() if len(kinds) == 1 else ""
 
 
 def solver_bytes(memory: Memory, pixels: int, channels: int) -> int:

@@ -53,7 +53,7 @@ class Method:
     options: tuple[str, ...]
     """The options in `TUNING` that it uses."""
     memory: Mapping[str, Memory]
-    """Its memory by solver, by task or for `AREAS`, where they differ. The key "" holds for the rest."""
+    """Its memory by solver, by task or by kind of gaps, where they differ. The key "" holds for the rest."""
     scaling: Literal["range", "deviation"] = "range"
     """"range" scales each channel to [0, 1]. "deviation" standardises each band over all its dates."""
     spatial: bool = False
@@ -74,6 +74,8 @@ class Method:
 
 AREAS = "areas"
 """The key in `Method.memory` for gaps that are whole pixels, or areas on a date as clouds are."""
+SPARSE = "sparse"
+"""The key for scattered gaps that leave only a few of a pixel's many channels."""
 _OF_HNN = ("solver", "lambda", "scale", "tolerance", "max_iterations")
 _OF_PLUS = ("strength", "stripes_only", "keep_stripes", "keep_dead", "keep_outliers")
 TUNING = (*_OF_HNN, *_OF_PLUS, "rank")
@@ -84,7 +86,12 @@ METHODS: Mapping[str, Method] = {
     "hnn-plus": Method(
         "methods:solve_plus",
         ("max_iterations", *_OF_PLUS),
-        {"denoise": Memory(9.3, 20, 45, 100), AREAS: Memory(3.1, 0, 115, 0), "": Memory(3.6, 19, 90, 180)},
+        {
+            "denoise": Memory(9.3, 20, 45, 100),
+            AREAS: Memory(3.1, 0, 115, 0),
+            SPARSE: Memory(3.6, 0, 420, 180),
+            "": Memory(3.6, 19, 90, 180),
+        },
         scaling="deviation",
         spatial=True,
         on_devices=True,

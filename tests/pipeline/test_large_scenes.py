@@ -158,20 +158,33 @@ def test_tiles_are_blended_here_if_a_worker_does_not_see_them(hnn, load, unbroke
     assert np.array_equal(load("b.h5"), unbroken)
 
 
-def test_clouds_get_larger_tiles_than_scattered_gaps(hnn, save, scene, gapped, monkeypatch):
+@pytest.fixture
+def tile_size(hnn, save, monkeypatch):
+    """Returns the side of the tiles that a command would take for a cube."""
+
     def stop(scene, settings, tiling, *rest):
         raise InputError(str(tiling.size))
 
+    def planned(line, cube):
+        save("planned.h5", cube)
+        return int(hnn(f"{line} planned.h5 --max-memory 250MB").err.split()[-1])
+
     monkeypatch.setattr(pipeline, "restore", stop)
+    return planned
+
+
+def test_clouds_get_larger_tiles_than_scattered_gaps(scene, gapped, tile_size):
     cube = scene(400, 400, 4, 9)
-    save("scattered.h5", gapped(cube))
+    scattered = tile_size("decloud --no-screen", gapped(cube))
     cube[50:250, 100:300, :, ::2] = np.nan
-    save("clouds.h5", cube)
-    scattered, clouds = (
-        int(hnn(f"decloud {name}.h5 --no-screen --max-memory 250MB").err.split()[-1])
-        for name in ("scattered", "clouds")
-    )
-    assert 1.5 * scattered < clouds < 400
+    assert 1.5 * scattered < tile_size("decloud --no-screen", cube) < 400
+
+
+def test_few_observed_entries_get_larger_tiles_only_if_all_probes_show_them(tile_size):
+    draws = np.random.default_rng(0).random((300, 300, 60), np.float32)
+    shares = 0.05, 0.5, np.repeat([0.05, 0.5], [200, 100])[:, None, None]
+    sparse, dense, mixed = (tile_size("inpaint", np.where(draws < share, draws, np.nan)) for share in shares)
+    assert sparse > 1.15 * dense and mixed == dense
 
 
 def test_workers_of_a_scheduler_find_the_files_from_another_folder(hnn, load, unbroken):

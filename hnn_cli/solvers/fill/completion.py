@@ -7,6 +7,7 @@ from itertools import islice, product
 
 import numpy as np
 
+from hnn_cli.options.settings import AREAS, SPARSE
 from hnn_cli.solvers.backend import Backend
 from hnn_cli.solvers.fill import admm, clouds, holdout, propagation, spline
 from hnn_cli.solvers.interpolate import local_average, zero_missing
@@ -43,6 +44,8 @@ SMALLEST_KRIGED_SIDE = 12
 # Limits on cost
 MOST_ENTRIES = 40
 """Expectation propagation costs the cube of the number of observed entries in a pixel."""
+SPARSE_ENTRIES = 16
+"""With so few it also takes a third less memory than the other solvers."""
 TRIAL_DATES, TRIAL_ENTRIES = 12, 2**18
 """The blend with the kriging is fitted on a part of the cube that is no larger."""
 MOST_DRAWS, ENTRIES_FOR_DRAWS = 3, 2**16
@@ -81,13 +84,15 @@ def plan(cube: np.ndarray, missing: np.ndarray, layout: Channels, backend: Backe
     return stages
 
 
-def are_areas(missing: np.ndarray, layout: Channels) -> bool:
-    """Says whether `plan` would fill these (rows, cols, channels) gaps as whole pixels or as clouds."""
+def kind_of_gaps(missing: np.ndarray, layout: Channels) -> str:
+    """Returns the key of the memory that `plan` needs for these (rows, cols, channels) gaps."""
     seen = ~np.asarray(missing.all(2))
-    partly = missing[seen].any(0) & ~missing[seen].all(0)
-    return not partly.any() or (
-        bool(clouds.group_channels(missing, layout)) and not is_scattered(missing, seen)
-    )
+    if not (missing[seen].any(0) & ~missing[seen].all(0)).any():
+        return AREAS
+    if not is_scattered(missing, seen):
+        return AREAS if clouds.group_channels(missing, layout) else ""
+    is_propagated_alone = missing.shape[2] > TUNING.joint_channels and np.ptp(layout.band) > 0
+    return SPARSE if is_propagated_alone and (~missing[seen]).sum(1).mean() <= SPARSE_ENTRIES else ""
 
 
 def _stages_for_gaps(
