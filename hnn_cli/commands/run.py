@@ -123,7 +123,8 @@ def _run(
     if settings.reference is not None:
         reference = evaluation.open_matching(settings.reference, written, settings.scene)
     if may_need_tiles(opened, settings, target, with_preview := "preview" in paths.extras):
-        scratch.enter_context(caching_blocks(output_path(opened, paths.output, settings.traits.label)))
+        place = output_path(opened, paths.output, settings.traits.label)
+        scratch.enter_context(caching_blocks(place if is_folder(place) else place.parent))
     tiling = plan_tiling(opened, settings, target, with_preview)
 
     # Check the outputs. Scores are not stored, so a scored run is redone even if it is finished.

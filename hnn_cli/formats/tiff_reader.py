@@ -3,10 +3,9 @@
 import logging
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -133,18 +132,21 @@ class TiffSource(FileSource):
 
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
         with self.raster.open(georeferenced=False) as dataset:
-            read = gdal.read_layers if self.transfer else partial(gdal.read_cached, self.location)
-            layers = read(dataset, self.layers, window)
-            masked = self._masked(dataset, gdal.gdal_window(window))
+            layers, masked = self._layers(dataset, self.layers, window), self._masked(dataset, window)
         if self.own_nodata:
             marked = from_layers(np.stack(list(map(find_missing, layers, self.own_nodata))), self.info)
             masked = marked if masked is None else marked | masked
         return from_layers(layers, self.info), masked
 
-    def _masked(self, dataset: Any, area: Any) -> np.ndarray | None:
-        flags = dataset.mask_flag_enums[0]
+    def _layers(self, dataset: Any, layers: Sequence[int], window: Window) -> np.ndarray:
+        if self.transfer:  # The cache would fetch more than is needed.
+            return gdal.read_layers(dataset, layers, window)
+        return gdal.read_cached(self.location, dataset, layers, window)
+
+    def _masked(self, dataset: Any, window: Window) -> np.ndarray | None:
+        flags, area = dataset.mask_flag_enums[0], gdal.gdal_window(window)
         if self.alpha:
-            return (dataset.read(self.alpha, window=area) == 0)[:, :, None, None]
+            return (self._layers(dataset, [self.alpha], window)[0] == 0)[:, :, None, None]
         if MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags:  # A mask page, or NODATA_VALUES.
             return (dataset.read_masks(1, window=area) == 0)[:, :, None, None]
         if not flags:  # Each band has a mask of its own.

@@ -66,14 +66,14 @@ WRITERS = [
 
 @pytest.fixture
 def kept(monkeypatch):
-    """The sizes of the arrays that go into scratch files."""
-    sizes, append = [], ScratchFile.append
+    """The sizes of the arrays that are written to scratch files."""
+    sizes, write = [], ScratchFile._write
 
-    def counted(file, arrays):
+    def counted(file, arrays, offset):
+        write(file, arrays, offset)
         sizes.extend(array.size for array in arrays)
-        return append(file, arrays)
 
-    monkeypatch.setattr(ScratchFile, "append", counted)
+    monkeypatch.setattr(ScratchFile, "_write", counted)
     monkeypatch.setattr(scratch, "_LEAST_ENTRIES", 3000)
     return sizes
 
@@ -142,9 +142,10 @@ def test_a_failed_write_changes_no_value(tmp_path, kept, by_image, monkeypatch, 
 
 
 @pytest.mark.parametrize(("side", "entries"), [(32, LAYERS.size), (96, 0)])
-def test_only_a_run_in_tiles_keeps_blocks(tmp_path, kept, side, entries):
+def test_only_a_run_in_tiles_keeps_blocks_also_beside_an_earlier_output(tmp_path, kept, side, entries):
     line = f"denoise {geotiff(tmp_path)} --method pca --rank 2 --tile-size {side} -o {tmp_path / 'out.tif'}"
-    assert main(line.split()) == 0 and sum(kept) == entries
+    for runs in 1, 2:
+        assert main([*line.split(), "--overwrite"]) == 0 and sum(kept) == runs * entries
 
 
 @pytest.mark.parametrize("steps", [[1, 2], [3, 0], [4]])

@@ -98,8 +98,6 @@ def _write(path: Path, encoded: Encoded, old: Any) -> None:
                 _copy_values(variable, arrays[name])
         if not is_compressed:
             targets = [arrays[name] for name in encoded.names]
-            for array in filter(_chunks, targets):
-                array.set_var_chunk_cache(size=1 << 20)  # Each chunk is written once and whole.
             _write_cube(targets, encoded, _chunks(targets[0]))
     if is_compressed:
         from hnn_cli.formats.multidim.chunks import chunk_writers
@@ -117,7 +115,7 @@ def _write_cube(targets: Sequence[Any], encoded: Encoded, chunks: Sequence[int] 
 @contextmanager
 def _open(path: Path, mode: Any = "r", **options: Any) -> Iterator[Any]:
     """Opens a file so that it reads and writes numbers as they are stored."""
-    with _LIBRARY, utf8_name(path) as name:
+    with _LIBRARY, _small_chunk_cache(), utf8_name(path) as name:
         file = netCDF4.Dataset(name, mode, **options)
         try:
             with file:
@@ -127,6 +125,17 @@ def _open(path: Path, mode: Any = "r", **options: Any) -> Iterator[Any]:
         finally:
             # When closing fails, as on a full disk, netCDF4 tries again on a freed handle and crashes.
             vars(netCDF4.Dataset)["_isopen"].__set__(file, 0)
+
+
+@contextmanager
+def _small_chunk_cache() -> Iterator[None]:
+    """Gives each variable a cache of 1 MB, not 64, since no chunk is used twice while its file is open."""
+    before = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(1 << 20)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*before)
 
 
 def _groups(group: Any) -> list[Any]:
