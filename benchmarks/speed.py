@@ -72,7 +72,7 @@ def sampled(folder, cube):
     return stored(folder, cube, np.random.default_rng(0).random(cube.shape, "f4") < KEPT_SHARE)
 
 
-def write_scenes(folder, scene, side):
+def write_scenes(folder, scene, side, tiled=True):
     """One GeoTIFF of bands and one of classes for each date."""
     folder.mkdir()
     grid = {
@@ -87,7 +87,7 @@ def write_scenes(folder, scene, side):
             layout = {
                 "count": len(names),
                 "dtype": layers.dtype,
-                "tiled": True,
+                "tiled": tiled,
                 "compress": "deflate",
                 "zlevel": 1,
             }
@@ -95,6 +95,20 @@ def write_scenes(folder, scene, side):
                 file.write(layers)
                 file.descriptions = names
     return folder
+
+
+def write_netcdf(path, scene, side):
+    """One compressed variable for each band and for the classes, with a chunk for each date."""
+    layers = {name: mirrored(scene[name].to_numpy(), scene.time.size, side, side) for name in (*BANDS, "SCL")}
+    cube = xr.Dataset({name: (("time", "y", "x"), own) for name, own in layers.items()}, {"time": scene.time})
+    layout = {"zlib": True, "complevel": 1, "chunksizes": (1, side, side)}
+    cube.to_netcdf(path, encoding=dict.fromkeys(layers, layout))
+    return path
+
+
+def load_year(path):
+    """The first 36 dates from 2019 on."""
+    return xr.load_dataset(path, mask_and_scale=False).sel(time=slice("2019", None)).isel(time=slice(36))
 
 
 @click.group(help=__doc__)
@@ -138,7 +152,7 @@ def paper(folder, cubes):
 @click.pass_obj
 def year(folder, path, side, max_memory):
     """Four bands on 36 dates with their real masks, from GeoTIFFs to GeoTIFFs."""
-    scene = xr.load_dataset(path, mask_and_scale=False).sel(time=slice("2019", None)).isel(time=slice(36))
+    scene = load_year(path)
     source, rows = write_scenes(folder / "scenes", scene, side), []
     lines = ["decloud --method interpolate", "decloud", "timeseries --every 10d"]
     for line in [f"decloud --max-memory {max_memory}"] if max_memory else lines:
@@ -160,6 +174,27 @@ def year(folder, path, side, max_memory):
         rows.append(
             dict.fromkeys(rows[0], "")
             | {"Command": "The U-Net's masks alone", "Seconds": f"{time.perf_counter() - started:.1f}"}
+        )
+    show(rows)
+
+
+@main.command()
+@a_file
+@click.option("--side", default=1200, show_default=True)
+@click.pass_obj
+def layouts(folder, path, side):
+    """That year in files of several layouts, in one piece and in tiles under 1 GB."""
+    scene, rows = load_year(path), []
+    sources = {
+        "Tiled GeoTIFFs": write_scenes(folder / "tiled", scene, side),
+        "Striped GeoTIFFs": write_scenes(folder / "striped", scene, side, tiled=False),
+        "NetCDF with a chunk for each date": write_netcdf(folder / "series.nc", scene, side),
+    }
+    for name, source in sources.items():
+        line = "decloud", source, "--qa", "s2-scl", "--max-memory"
+        whole, tiled = (run(folder, *line, limit, output="output.nc")[0] for limit in ("16GB", "1GB"))
+        rows.append(
+            {"Input": name, "Seconds": f"{whole:.1f} to {tiled:.1f}", "Ratio": f"{tiled / whole:.2f}"}
         )
     show(rows)
 

@@ -22,9 +22,9 @@ from hnn_cli.cube.axes import Index
 from hnn_cli.formats.reading import nearest_existing
 
 _MOST_OF_FREE_DISK = 0.2
-"""The tiles and the output take about four times as much as the input, and a run can do without a copy."""
+"""The tiles and the output take up to four times as much as the input, and a run can do without a copy."""
 _LEAST_WASTE = 2
-"""Blocks are kept once a read decodes so many times what it returns. Keeping costs half a decoding."""
+"""Blocks are kept once a read decodes so many times what it returns."""
 _LEAST_ENTRIES = 2**18
 """Smaller blocks are kept in groups, since each array in the file costs a few system calls."""
 
