@@ -176,6 +176,7 @@ def restore(
         piece = assemble(scene, whole, job, in_memory.results[whole].layers)
         finished = Result(report, [whole], lambda window: piece)
     else:
+        release_memory()
         blended = partial(blended_piece, scene, job, tiling, store.reader())
         finished = Result(report, windows_of(tiling, scene.info), blended, runner)
     return _regridded(finished, job.target.regridding) if job.target and job.target.regridding else finished
@@ -224,7 +225,6 @@ def make_plan(scene: Scene, settings: Settings, tiling: Tiling, runner: Runner, 
 
 def blended_piece(scene: Scene, job: TileJob, tiling: Tiling, read: ReadLayer, window: Window) -> Piece:
     """Returns a finished window, from the solved tiles that `read` gives."""
-    release_memory()
     layers = blend(tiling, window, read, job.output_info(scene).nodata, job.settings.solver.threads)
     return assemble(scene, window, job, layers)
 

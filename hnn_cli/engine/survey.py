@@ -104,13 +104,18 @@ class Survey:
         """Surveys a window, given its `trusted_values` and its (rows, cols, 1, dates) suspect pixels."""
         # The strips stay in cache. They do not depend on the threads, so neither does the result.
         height = max(_STRIP_ENTRIES // values[0].size, _FEWEST_STRIP_ROWS)
-        strips = [values[top : top + height] for top in range(0, len(values), height)]
+
+        def of_strip(top: int) -> "Survey":
+            rows = slice(top, top + height)
+            own, part = values[rows], patch.crop(rows)
+            empty = empty_pixels(~part.observed)
+            never_seen = int(np.count_nonzero(empty & ~part.outside.all((2, 3)))) if empty.any() else 0
+            screened = np.zeros(1, bool) if suspect is None else part.observed & suspect[rows]
+            outside, screened = (count_entries(flags, own.shape) for flags in (part.outside, screened))
+            return cls(Statistics.of(own), outside, screened, empty.size, never_seen)
+
         with ThreadPoolExecutor(threads or available_cores()) as pool:
-            statistics = reduce(add, pool.map(Statistics.of, strips))
-        empty, shape = empty_pixels(~patch.observed), values.shape
-        never_seen = int(np.count_nonzero(empty & ~patch.outside.all((2, 3)))) if empty.any() else 0
-        screened = count_entries(np.zeros(1, bool) if suspect is None else patch.observed & suspect, shape)
-        return cls(statistics, count_entries(patch.outside, shape), screened, empty.size, never_seen)
+            return reduce(add, pool.map(of_strip, range(0, len(values), height)))
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(*map(add, vars(self).values(), vars(other).values()))
