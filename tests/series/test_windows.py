@@ -92,17 +92,18 @@ def test_the_copy_spares_the_files_and_changes_no_value(swaths, archive, pixels_
 
 @pytest.mark.parametrize("share", [0, 0.5, 1])
 def test_a_copy_that_the_disk_refuses_is_given_up(swaths, archive, monkeypatch, share):
-    write, writes, quota = ScratchFile._write, [], math.inf
+    writes, quota = [], math.inf
 
-    def within_quota(file, arrays, offset):
-        writes.append(offset)
-        if len(writes) > quota:
-            raise OSError(errno.EDQUOT, "Disk quota exceeded")
-        write(file, arrays, offset)
+    class WithinQuota(ScratchFile):
+        def _write(self, arrays, offset):
+            writes.append(offset)
+            if len(writes) > quota:
+                raise OSError(errno.EDQUOT, "Disk quota exceeded")
+            super()._write(arrays, offset)
 
-    monkeypatch.setattr(ScratchFile, "_write", within_quota)
-    assert main(f"{TILED} copied".split()) == 0
+    monkeypatch.setattr("hnn_cli.commands.scene_copy.ScratchFile", WithinQuota)
+    assert main(f"{TILED} copied".split()) == 0 and len(writes) > 2
     quota = int(share * (len(writes) - 1))
     writes.clear()
     assert main(f"{TILED} direct".split()) == 0
-    assert len(writes) > quota and archive.contents("copied") == archive.contents("direct")
+    assert len(writes) == quota + 1 and archive.contents("copied") == archive.contents("direct")
