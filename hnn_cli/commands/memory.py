@@ -5,7 +5,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -106,20 +106,14 @@ def may_need_tiles(opened: Input, settings: Settings, target: Target | None, wit
     info = opened.scene.info
     if settings.tile_size:
         return settings.tile_size < max(info.rows, info.cols)
-    whole = tile_bytes(opened.scene, settings, target, info.rows, info.cols)
-    return _program_bytes(opened, settings, target, with_preview) + whole > allowed_bytes(settings)
+    return _estimator(opened, settings, target, with_preview)(info.rows, info.cols) > allowed_bytes(settings)
 
 
 def plan_tiling(opened: Input, settings: Settings, target: Target | None, with_preview: bool) -> Tiling:
     """Returns the largest tiles that one process can restore within the limit, or those of a given size."""
-    scene = opened.scene
-    info, given, limit = scene.info, settings.max_memory, allowed_bytes(settings)
+    info, given, limit = opened.scene.info, settings.max_memory, allowed_bytes(settings)
     smallest = sized_tiling(info.rows, info.cols, settings.tile_size or SMALLEST_TILE)
-    side, program = smallest.size, _program_bytes(opened, settings, target, with_preview)
-
-    def need(rows: int, cols: int, gaps: str = "") -> int:
-        return program + tile_bytes(scene, settings, target, rows, cols, gaps)
-
+    side, need = smallest.size, _estimator(opened, settings, target, with_preview)
     if need(info.rows, info.cols) > limit:
         need = partial(need, gaps=_known_gaps(opened, settings))
     least = need(min(side, info.rows), min(side, info.cols))
@@ -136,12 +130,20 @@ def plan_tiling(opened: Input, settings: Settings, target: Target | None, with_p
     return largest_tiling(info.rows, info.cols, lambda rows, cols: need(rows, cols) <= limit)
 
 
-def _program_bytes(opened: Input, settings: Settings, target: Target | None, with_preview: bool) -> int:
-    """Returns the memory that a run takes whatever its tiles."""
+def _estimator(
+    opened: Input, settings: Settings, target: Target | None, with_preview: bool
+) -> Callable[..., int]:
+    """Returns a function that gives a run's memory from the rows and cols of its tiles, and their gaps."""
     program = PROGRAM_BYTES + _TORCH_BYTES[settings.solver.device.partition(":")[0]]
     program += _VECTOR_BYTES if settings.scene.aoi else 0
     program += preview_bytes(opened.scene.info) if with_preview else 0
-    return program + (opened.atlas.zones.table_bytes(target.info) if target and opened.atlas else 0)
+    if target and opened.atlas:
+        program += opened.atlas.zones.table_bytes(target.info)
+
+    def need(rows: int, cols: int, gaps: str = "") -> int:
+        return program + tile_bytes(opened.scene, settings, target, rows, cols, gaps)
+
+    return need
 
 
 def _known_gaps(opened: Input, settings: Settings) -> str:

@@ -106,7 +106,7 @@ class _CopyingRunner(Runner):
 
     def finish(self, work: Callable[[Window], Any], windows: Sequence[Window]) -> Iterator[Any]:
         """Yields `work(window)` for each window, and then leaves the copy's room to the output."""
-        yield from map(work, windows)
+        yield from super().finish(work, windows)
         self._file.close()
 
 

@@ -89,6 +89,17 @@ def window_index(window: Window, axes: str, dates: slice = slice(None)) -> Index
     return tuple(parts.get(axis, slice(None)) for axis in axes)
 
 
+def spans_of(index: Index, shape: Sequence[int]) -> list[range]:
+    """Returns the positions that an index picks along each axis of an array with this shape."""
+    return [range(length)[part] for length, part in zip(shape, index, strict=True)]
+
+
+def index_within(spans: Sequence[range | slice], outer: Sequence[range] = ()) -> Index:
+    """Returns the index of these spans in the whole array, or in the part that holds the `outer` spans."""
+    corner = [span.start for span in outer] or [0] * len(spans)
+    return tuple(slice(span.start - at, span.stop - at) for span, at in zip(spans, corner, strict=True))
+
+
 def to_cube_order(stored: np.ndarray, axes: str) -> np.ndarray:
     """Returns a view of a stored array as (rows, cols, bands, dates)."""
     order = [axes.index(axis) for axis in CUBE_AXES if axis in axes]

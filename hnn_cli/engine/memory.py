@@ -83,7 +83,9 @@ def probe_gaps(scene: Scene) -> str:
         centre = Window(int(share * info.rows), int(share * info.cols), 0, 0)
         window = centre.grown(_PROBE_SIDE // 2, info.whole)
         kinds.add(kind_of_gaps(scene.read_hidden(window).reshape(window.rows, window.cols, -1), layout))
-    return kinds.pop() if len(kinds) == 1 else ""
+        if "" in kinds or len(kinds) > 1:
+            return ""
+    return kinds.pop()
 
 
 def solver_bytes(memory: Memory, pixels: int, channels: int) -> int:

@@ -135,7 +135,7 @@ def solve_tile(
     if values is None:
         values = trusted_values(scene, patch, suspect, threads)
     trusted = patch.observed
-    if suspect is not None:  # This equals `patch.trusted`, in a third of the time.
+    if suspect is not None:  # This equals `patch.trusted`, and is faster.
         [trusted] = by_strips(lambda rows: [np.isfinite(values[rows])], values.shape, threads)
     tile = Tile(values, trusted, patch.outside)
     screened = patch.observed & suspect if suspect is not None and job.settings.with_origins else None

@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from hnn_cli.cube import Block, CubeInfo, Window
-from hnn_cli.cube.axes import cube_copy, describe_shape, window_index
+from hnn_cli.cube.axes import Index, cube_copy, describe_shape, spans_of, window_index
 from hnn_cli.cube.values import find_missing
 from hnn_cli.cube.views import ReadDates
 from hnn_cli.errors import HnnError, InputError, public_name, without_secrets
@@ -203,8 +203,8 @@ class RawArray:
         """Writes a window, whose axes are in the stored order."""
         self[window_index(window, self.axes)] = values
 
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        spans = [range(length)[part] for length, part in zip(self.shape, index, strict=True)]
+    def __getitem__(self, index: Index) -> np.ndarray:
+        spans = spans_of(index, self.shape)
         values = np.empty([len(span) for span in spans], self.dtype)
         with self.path.open("rb") as file:
             for position, run in self._runs(index, values):
@@ -213,7 +213,7 @@ class RawArray:
                     raise DamageError("the data ends early")
         return values
 
-    def __setitem__(self, index: tuple[slice, ...], values: np.ndarray) -> None:
+    def __setitem__(self, index: Index, values: np.ndarray) -> None:
         with self.path.open("r+b") as file:
             for position, run in self._runs(index, np.ascontiguousarray(values, self.dtype)):
                 file.seek(position)
@@ -228,9 +228,9 @@ class RawArray:
             size = length * strides[0]
         return strides
 
-    def _runs(self, index: tuple[slice, ...], values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    def _runs(self, index: Index, values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Yields each stretch of `values` that is contiguous in the file, with its position there."""
-        spans = [range(length)[part] for length, part in zip(self.shape, index, strict=True)]
+        spans = spans_of(index, self.shape)
         cuts = [axis for axis, span in enumerate(spans) if len(span) < self.shape[axis]]
         last_cut = max([0, *cuts, *(axis + 1 for axis, extra in enumerate(self.padding) if extra)])
         starts = np.ix_(*spans[:last_cut], *(span[:1] for span in spans[last_cut:]))

@@ -18,7 +18,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from hnn_cli.cube.axes import Index
+from hnn_cli.cube.axes import Index, index_within, spans_of
 from hnn_cli.formats.reading import nearest_existing
 
 _MOST_OF_FREE_DISK = 0.2
@@ -118,7 +118,7 @@ class _BlockCache:
 
     def read(self, array: Blocked, index: Index) -> np.ndarray:
         """Returns a part of an array, and keeps the blocks around it if most of them would go to waste."""
-        wanted = [range(length)[part] for length, part in zip(array.shape, index, strict=True)]
+        wanted = spans_of(index, array.shape)
         decoded = math.prod(sum(map(len, own)) for own in map(_cells, wanted, array.block, array.shape))
         groups = list(product(*map(_cells, wanted, _grouped(array.block, array.shape), array.shape)))
         is_wasteful = decoded >= _LEAST_WASTE * math.prod(map(len, wanted))
@@ -127,8 +127,8 @@ class _BlockCache:
         values = np.empty([len(span) for span in wanted], array.dtype)
         for group in groups:
             shared, whole = list(map(_overlap, wanted, group)), self._group(array, group)
-            values[_index(shared, wanted)] = (
-                array.read(_index(shared)) if whole is None else whole[_index(shared, group)]
+            values[index_within(shared, wanted)] = (
+                array.read(index_within(shared)) if whole is None else whole[index_within(shared, group)]
             )
         return values
 
@@ -138,7 +138,7 @@ class _BlockCache:
             return self._file.view(stored)
         if math.prod(map(len, group)) * array.dtype.itemsize > self._file.room:
             return None
-        values = array.read(_index(group))
+        values = array.read(index_within(group))
         [self._stored[array.key, group]] = self._file.append([values])
         return values
 
@@ -193,9 +193,3 @@ def _grouped(block: Sequence[int], shape: Sequence[int]) -> list[int]:
     for axis in reversed(range(len(sides))):
         sides[axis] = min(sides[axis] * max(_LEAST_ENTRIES // math.prod(sides), 1), shape[axis])
     return sides
-
-
-def _index(spans: Sequence[range], within: Sequence[range] = ()) -> Index:
-    """Returns the index of these spans in the whole array, or in the part that holds the spans `within`."""
-    corner = [span.start for span in within] or [0] * len(spans)
-    return tuple(slice(span.start - at, span.stop - at) for span, at in zip(spans, corner, strict=True))

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from hnn_cli.cube.axes import Index, describe_shape
+from hnn_cli.cube.axes import Index, describe_shape, index_within, spans_of
 from hnn_cli.errors import InputError
 from hnn_cli.formats.metadata import Record, text
 from hnn_cli.formats.reading import Selection
@@ -207,15 +207,13 @@ def read_array(key: Hashable, array: Any, index: Index, chunks: Sequence[int] | 
 
 def _read_slabs(array: Any, chunks: Sequence[int], index: Index) -> np.ndarray:
     """Returns `array[index]`, read in several calls if it touches very many chunks."""
-    spans = [range(length)[part] for length, part in zip(array.shape, index, strict=True)]
+    spans = spans_of(index, array.shape)
     parts = list(slabs(spans, chunks, MOST_CHUNKS))
     if len(parts) < 2:
         return array[index]
     values = np.empty([len(span) for span in spans], array.dtype)
     for slab in parts:
-        pairs = zip(slab, spans, strict=True)
-        target = tuple(slice(part.start - span.start, part.stop - span.start) for part, span in pairs)
-        values[target] = array[slab]
+        values[index_within(slab, spans)] = array[slab]
     return values
 
 

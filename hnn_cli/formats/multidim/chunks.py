@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 from isal import isal_zlib
 
-from hnn_cli.cube.axes import Index
+from hnn_cli.cube.axes import Index, spans_of
 from hnn_cli.formats.multidim import Variable
 from hnn_cli.formats.multidim.hdf5 import open_for_writing
 from hnn_cli.formats.reading import on_threads
@@ -37,7 +37,7 @@ class ChunkWriter:
 
     def __setitem__(self, index: Index, values: np.ndarray) -> None:
         shape, fill = self.dataset.chunks, self.dataset.fillvalue
-        spans = [range(length)[part] for length, part in zip(self.dataset.shape, index, strict=True)]
+        spans = spans_of(index, self.dataset.shape)
         corner = np.array([span.start for span in spans])
 
         def compressed(start: tuple[int, ...]) -> bytes:

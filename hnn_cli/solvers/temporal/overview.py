@@ -58,8 +58,8 @@ class Overview:
         dates = dates[shares[dates] >= TUNING.least_correction]
         if not len(dates):
             return
-        hidden, swaths = ~clear.take(dates, 2), np.broadcast_to(inside, clear.shape).take(dates, 2)
-        faded, samples = local_share(~hidden, swaths, _fade), filled[np.ix_(self.rows, self.cols)]
+        seen, swaths = clear.take(dates, 2), np.broadcast_to(inside, clear.shape).take(dates, 2)
+        faded, samples = local_share(seen, swaths, _fade), filled[np.ix_(self.rows, self.cols)]
         fits = [
             shares[date] * self._difference(samples[:, :, band, date], self.values[:, :, band, date])
             for date in dates
@@ -71,7 +71,7 @@ class Overview:
         def adjust(rows: slice) -> None:
             # With the pixels last, NumPy's inner loops are long.
             layers = filled[rows].transpose(3, 2, 0, 1)
-            weights = np.ascontiguousarray(np.moveaxis(faded(rows) * hidden[rows], 2, 0))
+            weights = np.ascontiguousarray(np.moveaxis(faded(rows) * ~seen[rows], 2, 0))
             images = layers[dates]
             images += weights[:, None] * (gain * images + (down * y[rows] + level) + across * x)
             layers[dates] = images
